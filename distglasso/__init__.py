@@ -1,0 +1,87 @@
+"""Robust sparse Gaussian graphical models for data larger than memory."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from distglasso._errors import (
+    CheckpointError,
+    ClusterError,
+    CollapseError,
+    ConvergenceWarning,
+    DataWarning,
+    DistglassoError,
+    InputError,
+)
+from distglasso._version import __version__
+
+if _TYPE_CHECKING:
+    from distglasso import plot
+    from distglasso._api.fitting import fit, fit_path
+    from distglasso._api.scoring import score_samples
+    from distglasso._cluster import cluster
+    from distglasso._estimator import GammaLasso as GammaLasso
+    from distglasso._maths.glasso import graphical_lasso
+    from distglasso._results.export import edge_table, export, to_networkx, to_sparse
+    from distglasso._results.store import load, save
+    from distglasso._simulate import simulate
+    from distglasso._sources.convert import convert
+    from distglasso._sources.grid import to_grid
+
+# Loaded on first use, so that the command line starts without NumPy, Dask or xarray.
+_HOMES = {
+    "GammaLasso": "_estimator",
+    "cluster": "_cluster",
+    "convert": "_sources.convert",
+    "edge_table": "_results.export",
+    "export": "_results.export",
+    "fit": "_api.fitting",
+    "fit_path": "_api.fitting",
+    "graphical_lasso": "_maths.glasso",
+    "load": "_results.store",
+    "save": "_results.store",
+    "score_samples": "_api.scoring",
+    "simulate": "_simulate",
+    "to_grid": "_sources.grid",
+    "to_networkx": "_results.export",
+    "to_sparse": "_results.export",
+}
+
+# GammaLasso is left out: a star import must work without scikit-learn.
+__all__ = [
+    "CheckpointError",
+    "ClusterError",
+    "CollapseError",
+    "ConvergenceWarning",
+    "DataWarning",
+    "DistglassoError",
+    "InputError",
+    "__version__",
+    "cluster",
+    "convert",
+    "edge_table",
+    "export",
+    "fit",
+    "fit_path",
+    "graphical_lasso",
+    "load",
+    "plot",
+    "save",
+    "score_samples",
+    "simulate",
+    "to_grid",
+    "to_networkx",
+    "to_sparse",
+]
+
+
+def __getattr__(name: str) -> object:
+    if name == "plot":
+        return _import_module("distglasso.plot")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'distglasso' has no attribute {name!r}")
+    value = globals()[name] = getattr(_import_module(f"distglasso.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, *_HOMES})

@@ -1,0 +1,1 @@
+"""The labelled functions that users call."""

@@ -1,0 +1,1 @@
+"""Passes over the data and the fits that drive them, on Dask."""

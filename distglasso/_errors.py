@@ -1,0 +1,46 @@
+"""The package's errors and warnings."""
+
+import os
+import sys
+import warnings
+
+
+class DistglassoError(Exception):
+    """A problem that the user can mend. The message names the cause and the way out."""
+
+
+class InputError(DistglassoError, ValueError):
+    """The data or an argument cannot be used as given."""
+
+
+class CollapseError(InputError):
+    """The row weights collapsed onto a few rows, so the fit means nothing."""
+
+
+class CheckpointError(InputError):
+    """A checkpoint is unreadable, or belongs to other data or settings."""
+
+
+class ClusterError(DistglassoError):
+    """Workers could not be started, reached or kept alive."""
+
+
+class MissingExtraError(DistglassoError, ImportError):
+    """An optional dependency is not installed."""
+
+
+class DataWarning(UserWarning):
+    """Something about the data changes what the model means."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit stopped short of what was asked."""
+
+
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """Warn at the first caller outside this package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,1 @@
+"""Array maths: NumPy and numba, with no Dask and no xarray."""

@@ -1,0 +1,1 @@
+"""Models as labelled Datasets: building, storing and exporting them."""

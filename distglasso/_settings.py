@@ -1,0 +1,21 @@
+"""Tuning values, read from Dask's configuration under `distglasso.`."""
+
+import dask.config
+from dask.utils import parse_bytes
+
+
+def block_bytes() -> int:
+    """The size a block of rows aims for."""
+    return parse_bytes(dask.config.get("distglasso.block-size", "32MiB"))
+
+
+def cache_bytes() -> int | None:
+    """Memory for keeping blocks between passes, over all workers. None: work it out."""
+    size = dask.config.get("distglasso.cache-size", None)
+    return None if size is None else parse_bytes(size)
+
+
+def sample_rows(n_features: int, cells: int, most: int) -> int:
+    """Rows in the pilot sample. Data with at most twice as many is fitted in memory."""
+    default = min(max(cells // n_features, 2048), most)
+    return int(dask.config.get("distglasso.sample-rows", default))

@@ -1,0 +1,1 @@
+"""Reading inputs: every form of data becomes a Source."""

@@ -1,0 +1,50 @@
+"""What every input becomes: a table of rows, with labels for both axes."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+import xarray as xr
+
+
+class Reader(Protocol):
+    """A small picklable recipe for reading rows. Workers open the storage themselves."""
+
+    @property
+    def dtype(self) -> np.dtype:
+        """float32 where that holds the stored values exactly, else float64."""
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """Rows start:stop, C-contiguous, of `dtype`, with NaN for missing values.
+
+        Raises InputError for a fault in the data, and OSError for one that may pass.
+        """
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """An opened input. Nothing big has been read yet."""
+
+    # A 2-D NumPy array of any real dtype and order, a Reader, or a 2-D Dask array of
+    # native float32 or float64 whose chunks are exactly the blocks.
+    rows: Any
+    # Block i is rows bounds[i]:bounds[i + 1]. No block is empty.
+    bounds: np.ndarray
+    # Coordinates over `feature`: its unique labels, and others such as lat and lon.
+    features: xr.Dataset
+    # False where the labels are mere positions.
+    labelled: bool
+    # The rows are these dimensions, flattened in C order.
+    sample_sizes: Mapping[Hashable, int]
+    sample_coords: Mapping[Hashable, Any] = field(default_factory=dict)
+    # What to call the input in messages; never holds a secret.
+    name: str = "the data"
+
+    @property
+    def n_samples(self) -> int:
+        return int(self.bounds[-1])
+
+    @property
+    def n_features(self) -> int:
+        return self.features.sizes["feature"]
