@@ -1,0 +1,131 @@
+"""One sweep of block coordinate ascent on the dual, whose variable is the covariance W.
+
+Column j of W becomes Wβ, where β is the lasso regression of feature j on the others. Its
+diagonal entry is 1, unless that would leave less than `floor[j]` of the variance unexplained:
+then it is raised. So W stays positive definite from any start, feasible or not.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distglasso._maths.jit import kernel
+from distglasso._maths.solver.dense import BAND, combine, mirror
+from distglasso._maths.solver.lasso import PENALTY, TARGET, X, coordinate_descent, newton
+
+
+class Columns(NamedTuple):
+    """Each pair twice: slots at[j] to at[j + 1] belong to column j."""
+
+    at: np.ndarray
+    other: np.ndarray
+    scatter: np.ndarray
+    penalty: np.ndarray
+    slope: np.ndarray
+    active: np.ndarray
+    noise: np.ndarray  # the unexplained variance of each feature
+    floor: np.ndarray
+
+
+@kernel
+def sweep(
+    covariance: np.ndarray,
+    columns: Columns,
+    tol: float,
+    overshoot: float,
+    easing: float,
+    work: np.ndarray,
+    index: np.ndarray,
+    squares: np.ndarray,
+    words: np.ndarray,
+) -> tuple[float, float]:
+    """Returns the root of the summed squared changes, and the lowest floor that was met or 1."""
+    at, other, scatter, penalty, slope, active, noise, floor = columns
+    size = len(covariance)
+    slots, features, used = index[0], index[1], index[2]
+    weights, column, gram, factor = work[-1], work[-2], squares[0], squares[1]
+    change, lowest = 0.0, 1.0
+    for j in range(size):
+        first = j - j % BAND
+        begin, end = np.uintp(at[j]), np.uintp(at[j + 1])
+        n, length = 0, 0.0
+        for s in range(begin, end):
+            if active[s]:
+                slots[n] = s
+                length += abs(slope[s])
+                n += 1
+        # An error in β must stay small beside the unexplained variance.
+        limit = 0.05 * noise[j] / (length + 0.05)
+        limit = 1e-15 * (1 + length) + (tol if tol < limit else limit)
+
+        count = 0
+        for _ in range(60):
+            for a in range(n):
+                s = slots[a]
+                k = features[a] = other[s]
+                work[X, a], work[TARGET, a], work[PENALTY, a] = slope[s], scatter[s], penalty[s]
+                if not first <= k < j:
+                    for i in range(np.uintp(first), np.uintp(j)):
+                        covariance[k, i] = covariance[i, k]
+            for a in range(n):
+                k, row = features[a], np.uintp(a * n)
+                for b in range(n):
+                    gram[row + np.uintp(b)] = covariance[k, features[b]]
+            for attempt in range(12):
+                if coordinate_descent(gram, n, work, limit, 1 if attempt else 8 + n // 8):
+                    break
+                newton(gram, n, work, factor, words)
+
+            count = 0
+            for a in range(n):
+                s = slots[a]
+                slope[s], active[s] = work[X, a], work[X, a] != 0
+                if active[s]:
+                    slots[count], used[count], weights[count] = s, features[a], work[X, a]
+                    count += 1
+            combine(covariance, used, weights, count, column, size)
+
+            n, worst = count, 0.0
+            for s in range(begin, end):
+                excess = abs(column[other[s]] - scatter[s]) - penalty[s]
+                if excess > 0 and not active[s]:
+                    slots[n], work[X, n] = s, excess
+                    worst = excess if excess > worst else worst
+                    n += 1
+            # Correlated features violate together, and few of them stay: take the worst.
+            bar = 0.0
+            while n > 2 * count + 12 and bar < 0.999 * worst:
+                bar, kept = bar + 0.25 * (worst - bar), count
+                for a in range(count, n):
+                    if work[X, a] >= bar:
+                        slots[kept], work[X, kept] = slots[a], work[X, a]
+                        kept += 1
+                n = kept
+            for a in range(count, n):
+                active[slots[a]] = True
+            if worst <= limit:
+                break
+
+        explained, drift = 0.0, 0.0
+        for a in range(count):
+            explained += weights[a] * column[used[a]]
+            drift += weights[a] * (column[used[a]] - covariance[j, used[a]])
+        # Overshooting the best column speeds up smooth problems. This bound keeps it definite.
+        safe = covariance[j, j] == 1 and 4 * drift < (1 - overshoot) * (1 - explained)
+        extra = overshoot if safe else 0.0
+        noise[j], column[j] = 1 - explained, 1.0
+        if not noise[j] >= floor[j]:
+            noise[j], column[j], extra = floor[j], explained + floor[j], 0.0
+            lowest = floor[j] if floor[j] < lowest else lowest
+            floor[j] *= easing
+        for k in range(size):
+            step = column[k] - covariance[j, k]
+            change += step * step
+            covariance[j, k] = column[k] + extra * step
+
+        last = first + BAND if first + BAND < size else size
+        mirror(covariance, j, j + 1, first, last)
+        if j + 1 == last:
+            mirror(covariance, first, last, first - first, first)
+            mirror(covariance, first, last, last, size)
+    return np.sqrt(change), lowest
