@@ -1,0 +1,130 @@
+"""Where a command runs: its cluster flags, and the commands `submit` and `config`."""
+
+import logging
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from cyclopts import Group, Parameter
+
+from distglasso._cluster import cluster as open_cluster
+from distglasso._cluster.signals import Stopped, stopping
+from distglasso._errors import InputError
+
+Overrides = Annotated[
+    tuple[str, ...], Parameter(name="--set", negative=(), show_default=False, json_list=False)
+]
+
+
+@Parameter(name="*", group=Group("Where to run"))
+@dataclass(frozen=True, kw_only=True)
+class Running:
+    """Where to run. With none of these, the work runs on threads of this process.
+
+    Parameters
+    ----------
+    workers
+        Start this many worker processes on this machine.
+    scheduler
+        Join a running Dask scheduler, by address or scheduler file.
+    cluster
+        Start workers as batch jobs, from a YAML file or a name that `distglasso config` lists.
+    overrides
+        KEY=VALUE: change one cluster setting, such as jobs=8. May be repeated.
+    report
+        Write Dask's performance report to this HTML file.
+    tls_ca_file
+        The certificate authority of a --scheduler that uses TLS.
+    tls_cert
+        The certificate to show to that scheduler.
+    tls_key
+        The certificate's private key.
+    """
+
+    workers: int | None = None
+    scheduler: str | None = None
+    cluster: str | None = None
+    overrides: Overrides = ()
+    report: Path | None = None
+    tls_ca_file: Path | None = None
+    tls_cert: Path | None = None
+    tls_key: Path | None = None
+
+    @contextmanager
+    def connect(self, *, quiet: bool = False) -> Iterator[Any]:
+        """Yield a Client, or None for threads. A signal ends the block with SystemExit."""
+        try:
+            with stopping(), _telling(quiet), ExitStack() as stack:
+                yield self._client(stack)
+        except Stopped as stop:
+            print(f"Stopped by {stop.signal.name}.", file=sys.stderr)
+            raise
+
+    def _client(self, stack: ExitStack) -> Any:
+        keys = {name: getattr(self, name) for name in ("tls_ca_file", "tls_cert", "tls_key")}
+        keys = {name: file for name, file in keys.items() if file is not None}
+        if keys and self.scheduler is None:
+            raise InputError("The --tls flags go with --scheduler. A --cluster makes its own keys.")
+        if self == Running():
+            return None
+
+        from distglasso._cluster.config import assignments
+
+        settings = {"workers": self.workers, "scheduler": self.scheduler, "report": self.report}
+        settings |= assignments(self.overrides) | keys
+        return stack.enter_context(open_cluster(self.cluster, **settings))
+
+
+class _Stderr(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        # Looked up each time, since a live progress display swaps the stream.
+        print(record.getMessage(), file=sys.stderr, flush=True)
+
+
+@contextmanager
+def _telling(quiet: bool) -> Iterator[None]:
+    """Show what becomes of the worker jobs."""
+    logger, handler = logging.getLogger("distglasso.cluster"), _Stderr()
+    level = logger.level
+    logger.setLevel(logging.WARNING if quiet else logging.INFO)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+def config(name: str | None = None, /) -> None:
+    """List the shipped cluster configurations, or print one to edit.
+
+    For example: distglasso config slurm > site.yaml
+
+    Parameters
+    ----------
+    name
+        The configuration to print.
+    """
+    from distglasso._cluster.config import shipped, suggestion
+
+    files = shipped()
+    if name is None:
+        for known, file in files.items():
+            print(f"{known:<12} {file.read_text('utf-8').splitlines()[0].lstrip('# ')}")
+    elif name in files:
+        print(files[name].read_text("utf-8"), end="")
+    else:
+        raise InputError(f"No configuration named {name!r} is shipped. {suggestion(name, files)}")
+
+
+def submit(
+    *command: Annotated[str, Parameter(allow_leading_hyphen=True)],
+    cluster: str,
+    overrides: Overrides = (),
+    dry_run: Annotated[bool, Parameter(negative=())] = False,
+) -> None:
+    """Run a command as a batch job, which starts the worker jobs itself."""
+    raise InputError("submit is not available yet: use --cluster on the command itself.")
