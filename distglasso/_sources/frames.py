@@ -1,0 +1,173 @@
+"""pandas DataFrames, and the rules for columns that Parquet files and Dask frames share."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from distglasso._errors import InputError, warn
+from distglasso._sources import layout
+from distglasso._sources.labels import column_features, few, plain
+from distglasso._sources.request import Request
+from distglasso._sources.source import Source
+from distglasso._sources.values import check_exact, float_dtype, is_real
+from distglasso._sources.words import Numbers
+
+_RESULTS = ("feature", "weight", "distance", "outlier", "residual", "data")
+
+
+def number_dtype(dtype: Any) -> np.dtype | None:
+    """The NumPy type behind a column of real numbers, nullable or not; None for any other."""
+    dtype = getattr(dtype, "numpy_dtype", dtype.subtype if hasattr(dtype, "subtype") else dtype)
+    return dtype if is_real(dtype) else None
+
+
+def find_columns(wanted: Sequence[Any], names: Sequence[Any], name: str) -> list[int]:
+    """The positions of the columns called `wanted`."""
+    places: dict[str, list[int]] = {}
+    for position, label in enumerate(names):
+        places.setdefault(str(label), []).append(position)
+    if absent := [label for label in wanted if str(label) not in places]:
+        raise InputError(f"There is no column {few(absent)} in {name}. It has {few(names)}.")
+    return [position for label in wanted for position in places[str(label)]]
+
+
+def id_columns(request: Request, names: Sequence[Any], index: Any, name: str) -> list[int]:
+    """In a table, `dim` names the columns that label the rows."""
+    wanted = [dim for dim in request.dims if dim in names or dim not in ("sample", index)]
+    return find_columns(wanted, names, name)
+
+
+def warn_set_aside(columns: Sequence[Any], name: str) -> None:
+    if columns:
+        warn(
+            f"No numbers were found in the column{'s' * (len(columns) > 1)} {few(columns)} of "
+            f"{name}, taken as labels and not fitted. Name label columns with dim (--dim) "
+            "to say so yourself."
+        )
+
+
+def coordinate_name(label: Any) -> str:
+    text = str(label).replace("/", "_")
+    return f"input_{text}" if text in _RESULTS else text
+
+
+def from_table(
+    values: Any,
+    columns: Any,
+    ids: dict[str, Any],
+    transpose: bool,
+    name: str,
+    dim: Hashable = "sample",
+) -> Source:
+    """An array in memory or a Slab, with its columns' names (or None) and its rows' labels."""
+    from distglasso._sources.slabs import Part, SlabReader
+    from distglasso._sources.values import Packing
+
+    if transpose:
+        columns, ids = next(iter(ids.values()), None), {} if columns is None else {"": columns}
+        dim = "sample"
+    n, p = values.shape[:: -1 if transpose else 1]
+    layout.check_size(n, p, name)
+    rows: Any
+    if isinstance(values, np.ndarray):
+        rows = values.T if transpose else values
+    else:
+        rows = SlabReader((Part(values, (int(transpose),), Packing(), name),))
+    bounds = layout.cut(n, 1, layout.rows_per_block(p * values.dtype.itemsize))
+    features = column_features(p if columns is None else columns, name)
+    return Source(rows, bounds, features, columns is not None, {dim: n}, row_coords(ids, dim), name)
+
+
+def row_coords(ids: dict[str, Any], dim: Hashable) -> dict[Hashable, Any]:
+    """The first column of labels is the index; any others keep their own names."""
+    coords: dict[Hashable, Any] = {}
+    for key, labels in ids.items():
+        label = coordinate_name(key) if coords else dim
+        coords[f"input_{label}" if label in coords else label] = (dim, labels)
+    return coords
+
+
+def from_frame(frame: pd.DataFrame, request: Request, name: str = "the DataFrame") -> Source:
+    ids: dict[str, Any] = {}
+    dim = frame.index.name if isinstance(frame.index.name, str) else "sample"
+    if isinstance(frame.index, pd.MultiIndex):
+        ids[""] = plain(frame.index)
+        for level, key in enumerate(frame.index.names):
+            ids[str(key or f"level_{level}")] = row_labels(frame.index.get_level_values(level))
+    elif not _is_positions(frame.index):
+        ids[""] = row_labels(frame.index)
+
+    dtypes = frame.dtypes.tolist()
+    if request.dims or request.variables or any(number_dtype(t) is None for t in set(dtypes)):
+        names = frame.columns.tolist()
+        labels = id_columns(request, names, dim, name)
+        chosen = find_columns(request.variables, names, name)
+        if not chosen:
+            words = [j for j in range(len(names)) if j not in labels and is_words(frame.iloc[:, j])]
+            if len(words) < len(names):
+                warn_set_aside([names[j] for j in words], name)
+            labels += words
+            chosen = sorted(set(range(len(names))) - set(labels))
+            if words and not chosen:
+                raise InputError(f"No column of {name} holds numbers: {few(names)}.")
+        ids |= {str(names[j]): row_labels(frame.iloc[:, j]) for j in labels}
+        frame = frame.iloc[:, chosen]
+    columns = None if _is_positions(frame.columns) else plain(frame.columns)
+    values = frame_values(frame, name)
+    return from_table(values, columns, ids, request.transpose, name, coordinate_name(dim))
+
+
+def _is_positions(index: pd.Index) -> bool:
+    return isinstance(index, pd.RangeIndex) and index.start == 0 and index.step == 1
+
+
+def row_labels(column: Any) -> np.ndarray:
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        return pd.DatetimeIndex(column).tz_convert(None).to_numpy()
+    return plain(column)
+
+
+def is_words(column: pd.Series) -> bool:
+    """Whether a column holds labels: dates, categories, or text of which little is numbers."""
+    if number_dtype(column.dtype) is not None or column.dtype.kind == "c":
+        return False
+    if column.dtype.kind in "mM" or isinstance(column.dtype, pd.CategoricalDtype):
+        return True
+    return Numbers().are_labels(column.dropna().head(1000).tolist())
+
+
+def frame_dtype(dtypes: Sequence[Any], name: str) -> np.dtype:
+    kinds = [number_dtype(dtype) for dtype in set(dtypes)]
+    floats = [np.float64 if kind is None else float_dtype(kind, name) for kind in kinds]
+    return np.result_type(np.float32, *floats)
+
+
+def frame_values(frame: pd.DataFrame, name: str, first_row: int | None = None) -> np.ndarray:
+    """Every column as floats. Rows are named by the index, or counted from `first_row`."""
+    dtypes = frame.dtypes.tolist()
+    dtype = frame_dtype(dtypes, name)
+    if all(is_real(t) and (t.kind == "f" or t.itemsize < 8) for t in set(dtypes)):
+        return frame.to_numpy(dtype)
+    values = np.empty(frame.shape, dtype, order="F")
+    for j, (label, column) in enumerate(frame.items()):
+        where = f"the column {label!r} of {name}"
+        if (kind := number_dtype(column.dtype)) is not None:
+            if kind.kind in "iu" and kind.itemsize == 8:
+                check_exact(column.dropna().to_numpy(kind), where)
+            values[:, j] = column.to_numpy(dtype, na_value=np.nan)
+            continue
+        if column.dtype.kind in "cmM":
+            float_dtype(np.asarray(column.head(0).values).dtype, where)
+        numbers = Numbers()
+        for i, (cell, absent) in enumerate(zip(column.tolist(), column.isna(), strict=True)):
+            number = np.nan if absent else numbers.parse(cell)
+            if number is None:
+                row = frame.index[i] if first_row is None else first_row + i
+                raise InputError(
+                    f"Row {row} of {where} holds {cell!r}, which is not a number. "
+                    "Mend it, or make it NaN if the value is missing."
+                )
+            values[i, j] = number
+    return values

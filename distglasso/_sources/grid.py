@@ -1,0 +1,103 @@
+"""Putting per-feature results back on the input's grid."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from distglasso._errors import InputError
+from distglasso._sources.labels import GRID_ATTR, GRID_VERSION, cell_labels, few, spell
+
+
+def to_grid(values: xr.DataArray | xr.Dataset) -> Any:
+    """Put values over `feature` back on the grid of the data that was fitted.
+
+    Parameters
+    ----------
+    values
+        Part of a model, or anything computed from one that keeps its `feature` coordinate,
+        such as `model.location` or `(model.precision != 0).sum("feature_2") - 1`.
+
+    Returns
+    -------
+    The same kind of object with the input's feature dimensions in place of `feature`, in their
+    original order, and NaN where a feature was dropped. If several variables were fitted
+    together, a DataArray becomes a Dataset of those variables, and the variables of a Dataset
+    are named like `location_sst`.
+    """
+    if not isinstance(values, xr.DataArray | xr.Dataset) or "feature" not in values.dims:
+        raise InputError(
+            "to_grid needs a DataArray or Dataset with the dimension 'feature', "
+            "such as model.location."
+        )
+    grid = _read_grid(values["feature"].attrs)
+    coords = {key: _coordinate(record) for key, record in grid["coords"].items()}
+    sizes, variables = grid["sizes"], grid["variables"]
+    axes = {dim: coords[dim].values if dim in coords else np.arange(n) for dim, n in sizes.items()}
+    positions = _positions(values["feature"].values, cell_labels(variables, axes))
+    bare = values.drop_vars([key for key, c in values.coords.items() if "feature" in c.dims])
+
+    def spread(array: xr.DataArray) -> dict[str, xr.DataArray]:
+        pieces, start = {}, 0
+        for variable, dims in variables.items():
+            shape = {dim: sizes[dim] for dim in dims}
+            stop = start + math.prod(shape.values())
+            own = {key: coord for key, coord in coords.items() if set(coord.dims) <= set(dims)}
+            pieces[variable] = _unflatten(array, positions[start:stop], shape).assign_coords(own)
+            start = stop
+        return pieces
+
+    if isinstance(bare, xr.DataArray):
+        pieces = spread(bare)
+        return xr.Dataset(pieces) if len(pieces) > 1 else pieces.popitem()[1]
+    result = {}
+    for key, array in bare.data_vars.items():
+        if "feature" not in array.dims:
+            result[key] = array
+            continue
+        for variable, piece in spread(array).items():
+            result[f"{key}_{variable}" if len(variables) > 1 else key] = piece
+    return xr.Dataset(result, attrs=bare.attrs)
+
+
+def _read_grid(attrs: dict[Any, Any]) -> dict[str, Any]:
+    try:
+        grid = json.loads(attrs[GRID_ATTR])
+        version = grid["version"]
+    except (KeyError, TypeError, ValueError):
+        raise InputError(
+            "The `feature` coordinate has lost its record of the grid. Restore it with "
+            "values.assign_coords(feature=model.feature)."
+        ) from None
+    if version != GRID_VERSION:
+        raise InputError(f"The grid is recorded in format {version}. Upgrade distglasso.")
+    return grid
+
+
+def _coordinate(record: dict[str, Any]) -> xr.Variable:
+    return xr.Variable(record["dims"], np.array(record["values"], record["dtype"]), record["attrs"])
+
+
+def _positions(given: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """For each cell, its position in `given`, or -1."""
+    labels, known = pd.Index(spell(given)), pd.Index(spell(cells))
+    strangers = labels[~labels.isin(known) | labels.duplicated()]
+    if len(strangers):
+        raise InputError(
+            f"The features {few(strangers.tolist())} are repeated or not on the model's grid. "
+            "Keep the labels that the model gave them."
+        )
+    return labels.get_indexer(known)
+
+
+def _unflatten(array: xr.DataArray, positions: np.ndarray, shape: dict[str, int]) -> xr.DataArray:
+    taken = array.variable.isel(feature=np.maximum(positions, 0))
+    if (positions < 0).any():
+        taken = taken.where(xr.Variable("feature", positions >= 0))
+    axis = array.dims.index("feature")
+    data = taken.data.reshape((*taken.shape[:axis], *shape.values(), *taken.shape[axis + 1 :]))
+    dims = (*array.dims[:axis], *shape, *array.dims[axis + 1 :])
+    return xr.DataArray(data, array.coords, dims, array.name, array.attrs)

@@ -1,0 +1,172 @@
+"""Labels for features, and the record of the grid that they came from."""
+
+import itertools
+import json
+import math
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from distglasso._errors import warn
+
+GRID_ATTR = "distglasso_grid"
+GRID_VERSION = 1
+
+# A coordinate of one of these names would clash with a variable of the results.
+_TAKEN = frozenset(
+    "feature feature_2 precision partial_correlation location scale alpha gamma n_edges objective "  # noqa: SIM905
+    "kkt converged n_iter effective_samples contamination penalty_weights edge_frequency "
+    "candidate knot iteration weight distance outlier residual variable".split()
+)
+
+
+def plain(values: Any) -> np.ndarray:
+    """Labels in a type that Zarr and NetCDF can store: numbers, dates or str objects."""
+    if isinstance(values, pd.MultiIndex):
+        values = np.array([",".join(map(str, levels)) for levels in values], dtype=object)
+    array = np.asarray(values)
+    if array.dtype.kind in "biufmM":
+        return array
+    items = array.ravel().tolist()
+    if items and all(type(item) is int and abs(item) < 2**63 for item in items):
+        return array.astype(np.int64)
+    text = [x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in items]
+    return np.array(text, dtype=object).reshape(array.shape)
+
+
+def spell(values: np.ndarray) -> list[str]:
+    """Each value as text that does not depend on its neighbours or on its width in bits."""
+    if values.dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            short = [np.float32(v) if np.float32(v) == v else v for v in values + 0]
+        return [np.format_float_positional(value, trim="-") for value in short]
+    if values.dtype.kind == "M":
+        return np.datetime_as_string(values, unit="auto").tolist()
+    if values.dtype.kind == "m":
+        return [f"{seconds}s" for seconds in spell(values / np.timedelta64(1, "s"))]
+    return [str(value) for value in values.tolist()]
+
+
+def unique(labels: np.ndarray, name: str) -> np.ndarray:
+    """Number repeated labels as pandas does: a, a.1, a.2."""
+    if len(set(labels.tolist())) == len(labels):
+        return labels
+    text = spell(labels)
+    taken, repeats = set(text), Counter[str]()
+    for position, label in enumerate(text):
+        if repeats[label]:
+            while f"{label}.{repeats[label]}" in taken:
+                repeats[label] += 1
+            text[position] = f"{label}.{repeats[label]}"
+            taken.add(text[position])
+        repeats[label] += 1
+    repeated = [label for label, count in repeats.items() if count > 1]
+    warn(
+        f"Feature names are repeated in {name} ({few(repeated)}). All are kept, "
+        f"and the later ones are numbered, as in {repeated[0] + '.1'!r}."
+    )
+    return np.array(text, dtype=object)
+
+
+def few(items: Sequence[Any], most: int = 8) -> str:
+    shown = ", ".join(repr(str(item)) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def cell_labels(
+    variables: Mapping[str, Sequence[str]], axes: Mapping[str, np.ndarray]
+) -> np.ndarray:
+    """A label for every cell of every variable, in the order of the table's columns."""
+    if len(variables) == 1 and len(dims := next(iter(variables.values()))) == 1:
+        return axes[dims[0]]
+    labels = []
+    for variable, dims in variables.items():
+        prefix = f"{variable}:" if len(variables) > 1 else ""
+        order = sorted(range(len(dims)), key=dims.__getitem__)
+        ticks = [[f"{dim}={tick}" for tick in spell(axes[dim])] for dim in dims]
+        for cell in itertools.product(*ticks):
+            labels.append(prefix + ",".join([cell[i] for i in order]) if dims else variable)
+    return np.array(labels, dtype=object)
+
+
+def simple_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """The attributes that every format can store, less those that describe storage."""
+    return {
+        str(key): value.item() if isinstance(value, np.generic) else value
+        for key, value in attrs.items()
+        if isinstance(value, str | int | float | np.integer | np.floating)
+        and not isinstance(value, bool)
+        and not str(key).startswith("_")
+        and key not in (GRID_ATTR, "bounds", "coordinates")
+    }
+
+
+def _record(dims: Sequence[Hashable], values: np.ndarray, attrs: Mapping[Any, Any]) -> Any:
+    numbers = values.astype(np.int64) if values.dtype.kind in "mM" else values
+    return {
+        "dims": list(map(str, dims)),
+        "dtype": values.dtype.str,
+        "values": numbers.tolist(),
+        "attrs": simple_attrs(attrs),
+    }
+
+
+def _features(labels: np.ndarray, grid: dict[str, Any], extra: dict[str, Any]) -> xr.Dataset:
+    attrs = {GRID_ATTR: json.dumps({"version": GRID_VERSION, **grid}, separators=(",", ":"))}
+    return xr.Dataset(coords={"feature": ("feature", labels, attrs), **extra})
+
+
+def column_features(names: Any, name: str) -> xr.Dataset:
+    """The features of a plain table, from the columns' names or from their number."""
+    if isinstance(names, int):
+        labels, coords = np.arange(names), {}
+    else:
+        labels = unique(plain(names), name)
+        coords = {"feature": _record(["feature"], labels, {})}
+    grid = {"variables": {"": ["feature"]}, "sizes": {"feature": len(labels)}, "coords": coords}
+    return _features(labels, grid, {})
+
+
+def grid_features(
+    variables: Mapping[str, Sequence[str]],
+    sizes: Mapping[str, int],
+    coords: Mapping[str, xr.Variable],
+    name: str,
+) -> xr.Dataset:
+    """The features of `variables`, each over its own dimensions, with `coords` spread over them."""
+    values = {key: plain(coord.values) for key, coord in coords.items()}
+    for dim in sizes.keys() & values.keys():
+        values[dim] = unique(values[dim], name)
+    labels = cell_labels(variables, {d: values.get(d, np.arange(n)) for d, n in sizes.items()})
+    extra: dict[str, Any] = {}
+    counts = [math.prod(sizes[dim] for dim in dims) for dims in variables.values()]
+    if len(variables) > 1 and sizes:
+        extra["variable"] = ("feature", np.repeat(np.array(list(variables), object), counts))
+    for key, coord in coords.items():
+        if key == "feature" and labels is values[key]:
+            continue
+        compact = xr.Variable(coord.dims, values[key])
+        pieces = [
+            compact.set_dims({dim: sizes[dim] for dim in dims}).values.ravel()
+            if set(coord.dims) <= set(dims)
+            else _blank(values[key].dtype, count)
+            for dims, count in zip(variables.values(), counts, strict=True)
+        ]
+        spread = ("feature", np.concatenate(pieces), simple_attrs(coord.attrs))
+        extra[f"input_{key}" if key in _TAKEN else key] = spread
+    grid = {
+        "variables": {key: list(dims) for key, dims in variables.items()},
+        "sizes": dict(sizes),
+        "coords": {key: _record(c.dims, values[key], c.attrs) for key, c in coords.items()},
+    }
+    return _features(unique(labels, name), grid, extra)
+
+
+def _blank(dtype: np.dtype, count: int) -> np.ndarray:
+    if dtype.kind in "OmM":
+        return np.full(count, "" if dtype.kind == "O" else "NaT", dtype)
+    return np.full(count, np.nan, np.result_type(dtype, np.float32))

@@ -1,0 +1,61 @@
+"""Dask arrays as tables of row blocks."""
+
+import math
+import uuid
+from collections.abc import Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.core import flatten
+from dask.highlevelgraph import HighLevelGraph
+
+from distglasso._errors import InputError
+from distglasso._sources.layout import Layout
+from distglasso._sources.values import to_float
+
+
+def with_known_chunks(array: da.Array) -> da.Array:
+    if not any(math.isnan(size) for size in array.shape):
+        return array
+    # compute_chunk_sizes works in place, and the array is the user's.
+    return array.copy().compute_chunk_sizes()
+
+
+def table(
+    arrays: Sequence[da.Array], layout: Layout, dtype: np.dtype, names: Sequence[str]
+) -> da.Array:
+    """`arrays`, whose first axes are the samples, side by side in the blocks of `layout`."""
+    lead, steps = len(layout.shape), tuple(np.diff(layout.cuts).tolist())
+    pieces = [
+        array.rechunk(
+            (*[1] * layout.axis, steps, *[-1] * (array.ndim - layout.axis - 1)), method="tasks"
+        )
+        for array in arrays
+    ]
+    widths = [math.prod(array.shape[lead:]) for array in arrays]
+    heights = np.diff(layout.bounds).tolist()
+    # A new name each time, so that no block of an earlier fit is taken for this one's.
+    name = f"read-{uuid.uuid4().hex}"
+    join = _Join(dtype, widths, names)
+    keys = zip(heights, *(flatten(piece.__dask_keys__()) for piece in pieces), strict=True)
+    layer: Any = {(name, i, 0): (join, *block) for i, block in enumerate(keys)}
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=pieces)
+    return da.Array(graph, name, (tuple(heights), (sum(widths),)), meta=np.empty((0, 0), dtype))
+
+
+class _Join:
+    def __init__(self, dtype: np.dtype, widths: Sequence[int], names: Sequence[str]) -> None:
+        self.dtype, self.widths, self.names = dtype, widths, names
+
+    def __call__(self, height: int, *blocks: Any) -> np.ndarray:
+        columns = []
+        for block, width, name in zip(blocks, self.widths, self.names, strict=True):
+            if math.prod(block.shape) != height * width or block.dtype.kind == "c":
+                raise InputError(
+                    f"A chunk of {name} came out with shape {block.shape} and type {block.dtype}, "
+                    "which is not what its Dask array declares. Mend the `chunks` or `dtype` "
+                    "given to map_blocks or from_delayed."
+                )
+            columns.append(to_float(block, self.dtype, name).reshape(height, width))
+        return columns[0] if len(columns) == 1 else np.concatenate(columns, axis=1)

@@ -1,0 +1,108 @@
+"""The one way in: from anything a user may pass to a Source."""
+
+import os
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from distglasso._errors import InputError
+from distglasso._sources.fields import from_array
+from distglasso._sources.frames import from_frame
+from distglasso._sources.request import Request
+from distglasso._sources.source import Source
+
+
+def open_source(
+    data: Any,
+    *,
+    dim: Any = None,
+    variable: Any = None,
+    transpose: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+    allow_unwritten: bool = False,
+    table_options: Mapping[str, Any] | None = None,
+) -> Source:
+    """Open `data` as a table of samples by features."""
+    request = Request.of(dim, variable, transpose, storage_options, allow_unwritten, table_options)
+    return open_request(data, request)
+
+
+def _is(data: Any, module: str, *classes: str) -> bool:
+    """isinstance, without importing a library that cannot have made `data`."""
+    return module in sys.modules and isinstance(
+        data, tuple(getattr(sys.modules[module], name, ()) for name in classes)
+    )
+
+
+def _is_path(data: Any) -> bool:
+    return isinstance(data, str | os.PathLike)
+
+
+def open_request(data: Any, request: Request) -> Source:
+    if isinstance(data, Source):
+        return data
+    if _is_path(data) or (isinstance(data, list | tuple) and data and all(map(_is_path, data))):
+        from distglasso._sources.files import from_paths
+
+        return from_paths([data] if _is_path(data) else data, request)
+    if request.table:
+        raise InputError("table_options is for CSV and Excel files. Leave it out for this data.")
+    if isinstance(data, pd.DataFrame):
+        return from_frame(data, request)
+    if isinstance(data, np.ndarray | list | tuple):
+        return _from_numpy(data, request)
+    if isinstance(data, xr.DataArray | xr.Dataset | xr.DataTree | xr.Variable):
+        from distglasso._sources.labelled import from_xarray
+
+        return from_xarray(data, request)
+    if _is(data, "dask.array", "Array"):
+        from distglasso._sources.labelled import from_dask
+
+        return from_dask(data, request)
+    if _is(data, "zarr", "Array", "Group") or _is(data, "zarr.abc.store", "Store"):
+        from distglasso._sources.zarr_store import from_zarr_object
+
+        return from_zarr_object(data, request)
+    if _is(data, "fsspec", "FSMap"):
+        from distglasso._sources.zarr_store import from_zarr_object
+
+        return from_zarr_object(data, request)
+    if _is(data, "scipy.sparse", "spmatrix", "sparray"):
+        from distglasso._sources.sparse import from_sparse
+
+        return from_sparse(data, request)
+    if _is(data, "dask.dataframe", "DataFrame"):
+        from distglasso._sources.dask_frames import from_dask_frame
+
+        return from_dask_frame(data, request)
+    if _is(data, "anndata", "AnnData"):
+        from distglasso._sources.annotated import from_anndata
+
+        return from_anndata(data, request)
+    if hasattr(data, "to_pandas"):
+        return from_frame(data.to_pandas(), request, "the table")
+    if hasattr(data, "__array__"):
+        return _from_numpy(np.asarray(data), request)
+    raise InputError(
+        f"Cannot read data from a {type(data).__name__}. Give a path or URL, an array, "
+        "a DataFrame or an xarray object."
+    )
+
+
+def _from_numpy(data: Any, request: Request) -> Source:
+    name = "the array"
+    try:
+        array = data if isinstance(data, np.ma.MaskedArray) else np.asarray(data)
+    except ValueError as error:
+        raise InputError("The rows of the data differ in length. Pad them with NaN.") from error
+    if array.dtype.names and array.ndim == 1:
+        return from_frame(pd.DataFrame(array), request, name)
+    if array.dtype == object and array.ndim == 2:
+        from distglasso._sources.frames import frame_values
+
+        array = frame_values(pd.DataFrame(array), name)
+    return from_array(array, request, name)

@@ -1,0 +1,85 @@
+"""Numbers as people type them."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "null", "none", "nil", "missing", "<na>"}
+    | {"#n/a", "#na", "#nv", "#null!", "\\n", ".", "..", "-", "--", "–", "—", "?"}
+)
+_SPACES = " \u00a0\u202f\u2009'’"
+_INVISIBLE = "\ufeff\u200b\u200e\u200f\x1a\x00"
+
+
+def trim(text: str) -> str:
+    return text.strip().strip(_INVISIBLE).strip()
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """One table's way of writing numbers."""
+
+    decimal: str = "."
+    # Spaces and apostrophes between thousands cannot be misread, and are always accepted.
+    thousands: str = ""
+    missing: frozenset[str] = frozenset()
+
+    @cached_property
+    def _grouped(self) -> re.Pattern[str]:
+        marks, point = re.escape(_SPACES + self.thousands), re.escape(self.decimal)
+        return re.compile(
+            rf"[+-]?[1-9]\d{{0,2}}(?:[{marks}]\d{{2,3}})*[{marks}]\d{{3}}({point}\d*)?"
+        )
+
+    def is_missing(self, cell: Any) -> bool:
+        if isinstance(cell, str):
+            text = trim(cell)
+            return text.lower() in MISSING or text in self.missing
+        return cell is None or (isinstance(cell, Real) and f"{cell:g}" in self.missing)
+
+    def parse(self, cell: Any) -> float | None:
+        """The cell's number, NaN if it is missing, or None if it is something else."""
+        if self.is_missing(cell):
+            return math.nan
+        if not isinstance(cell, str):
+            return float(cell) if isinstance(cell, Real | Decimal | np.bool_) else None
+        text = trim(cell).replace("\u2212", "-")
+        if text.lower() in ("true", "false"):
+            return float(text.lower() == "true")
+        if self._grouped.fullmatch(text):
+            text = re.sub(f"[{re.escape(_SPACES + self.thousands)}]", "", text)
+        if "_" in text or (self.decimal != "." and "." in text):
+            return None
+        try:
+            return float(text.replace(self.decimal, "."))
+        except ValueError:
+            return None
+
+    def are_labels(self, cells: Sequence[Any]) -> bool:
+        """Whether most cells that hold anything are words or dates, in no way numbers."""
+        filled = [cell for cell in cells if not self.is_missing(cell)]
+        return 2 * sum(map(looks_numeric, filled)) < len(filled)
+
+
+# Wider than any one table's numbers, so that "5%", "<0.1" or "3 mg" never pass for labels.
+_NUMERIC = re.compile(
+    r"[(<>≤≥~=\"']*\s*[+\-\u2212–]?\s*(?:[$€£¥]|[A-Z]{3}\s)?\s*[+\-\u2212–]?"
+    r"(?:\d+(?:[,.'’\s]\d{3})*(?:[.,]\d*)?|[.,]\d+)(?:[eEdD][+-]?\d+)?"
+    r"(?:\s*[%‰$€£¥°)*\"-]+[CF]?|\s+[^\W\d]{1,4}(?:/\w{1,4})?)?"
+    r"|[+-]?\d+[.,]\d+[^\W\d]{1,3}|[+-]?inf(?:inity)?|true|false",
+    re.IGNORECASE,
+)
+
+
+def looks_numeric(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return _NUMERIC.fullmatch(trim(cell)) is not None
+    return isinstance(cell, Real | Decimal | complex | np.bool_)
