@@ -128,7 +128,7 @@ def _write(
 ) -> None:
     import zarr
 
-    from distglasso._results.zarr_files import consolidate
+    from distglasso._results.zarr_files import seal
 
     n, p = rows.n_samples, rows.n_features
     side = min(p, _DENSE_SIDE)
@@ -154,13 +154,8 @@ def _write(
         flags[start:stop] = rows.flags(start, stop)
 
     _for_chunks(write_chunk, rows, chunk_rows, client)
-    if data.nchunks_initialized != data.nchunks:
-        raise InputError(
-            f"The workers do not see the folder {path.parent.parent}. "
-            "Put the store on a file system that they share with this process."
-        )
     da.store(da.asarray(_dense(precision)), truth, lock=False, scheduler="threads")
-    consolidate(path)
+    seal(path)
 
 
 def _for_chunks(job: Callable[..., object], rows: Rows, step: int, scheduler: Any) -> None:

@@ -1,0 +1,144 @@
+"""A model's graph in the forms that other tools read."""
+
+import os
+import re
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from distglasso._atomic import check_target, replacing
+from distglasso._errors import InputError
+from distglasso._extras import require
+from distglasso._results.csv_text import write_csv
+from distglasso._results.entries import upper_entries
+from distglasso._results.points import PAIR, check_model, fitted_points, one_graph, path_dims
+
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+def edge_table(model: xr.Dataset) -> pd.DataFrame:
+    """List the edges, strongest first.
+
+    The columns are `source`, `target`, `partial_correlation` and `precision`, and
+    `edge_frequency` if the model has it. A path's table starts with `alpha` (and `gamma`, for
+    a list). A point whose fit failed is left out, with a warning.
+    """
+    check_model(model)
+    labels = model["feature"].values
+    names = ["precision", "partial_correlation"]
+    names += ["edge_frequency"] if "edge_frequency" in model else []
+    tables = []
+    for point in fitted_points(model):
+        rows, columns, values = upper_entries(point, names)
+        order = np.argsort(-abs(values[1]), kind="stable")
+        table = {dim: np.full(len(rows), float(point[dim])) for dim in path_dims(model)}
+        table |= {"source": labels[rows], "target": labels[columns]}
+        table |= {"partial_correlation": values[1]} | dict(zip(names, values, strict=True))
+        tables.append({name: column[order] for name, column in table.items()})
+    return pd.DataFrame({name: np.concatenate([t[name] for t in tables]) for name in tables[0]})
+
+
+def to_sparse(model: xr.Dataset, variable: str = "precision") -> sparse.csr_array:
+    """One of the model's matrices as a symmetric SciPy array, in the order of `feature`."""
+    point = one_graph(model, "A sparse matrix")
+    matrices = [name for name, array in point.items() if set(array.dims) == set(PAIR)]
+    if variable not in matrices:
+        raise InputError(f"variable must be one of {matrices}, not {variable!r}.")
+    rows, columns, (values,) = upper_entries(point, [variable], diagonal=True)
+    off = rows != columns
+    # Much of SciPy's graph code takes only 32-bit indices.
+    index = np.array([np.r_[rows, columns[off]], np.r_[columns, rows[off]]], dtype=np.int32)
+    return sparse.csr_array((np.r_[values, values[off]], tuple(index)), point[variable].shape)
+
+
+def to_networkx(model: xr.Dataset) -> Any:
+    """The graph as a `networkx.Graph`, with a node for every feature.
+
+    Nodes carry `location`, `scale` and coordinates such as `lat`. Edges carry the columns of
+    `edge_table`, and `weight`, the absolute partial correlation.
+    """
+    point = one_graph(model, "A network")
+    networkx = require("networkx", "graph", "A network")
+    graph = networkx.Graph(alpha=float(point["alpha"]), gamma=float(point["gamma"]))
+    details = {
+        name: pd.Series(array.values).tolist()
+        for name, array in point.variables.items()
+        if array.dims == ("feature",)
+    }
+    labels = details.pop("feature", range(point.sizes["feature"]))
+    graph.add_nodes_from(
+        (label, {name: values[k] for name, values in details.items()})
+        for k, label in enumerate(labels)
+    )
+    table = edge_table(point)
+    table["weight"] = table["partial_correlation"].abs()
+    graph.add_edges_from(
+        (edge.pop("source"), edge.pop("target"), edge) for edge in table.to_dict("records")
+    )
+    return graph
+
+
+def export(model: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Write the graph to a file, whole or not at all. The suffix chooses the format.
+
+    `.csv` is `edge_table`, `.graphml` is `to_networkx`, and `.npz` is the precision for
+    `scipy.sparse.load_npz`. Only CSV can hold a whole path.
+    """
+    check_export(path, overwrite)
+    with replacing(path, overwrite) as draft:
+        _WRITERS[Path(path).suffix.lower()](model, draft)
+
+
+def check_export(path: str | os.PathLike[str], overwrite: bool) -> None:
+    if Path(path).suffix.lower() not in _WRITERS:
+        raise InputError(
+            f"Cannot tell the format of {Path(path).name}: end it in .csv, .graphml or .npz."
+        )
+    check_target(path, overwrite)
+
+
+def _write_csv(model: xr.Dataset, path: Path) -> None:
+    with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as stream:
+        write_csv(edge_table(model), stream)
+
+
+def _write_graphml(model: xr.Dataset, path: Path) -> None:
+    networkx = require("networkx", "graph", "GraphML")
+    graph = to_networkx(model)
+    names = {node: _xml_text(node) for node in graph}
+    if len(set(names.values())) < len(names):
+        raise InputError("Two feature labels are the same as text. Rename one, or export to .npz.")
+    graph = networkx.relabel_nodes(graph, names)
+    for details in graph.nodes.values():
+        for name, value in details.items():
+            details[name] = value if isinstance(value, int | float) else _xml_text(value)
+    with path.open("wb") as stream:
+        networkx.write_graphml_xml(graph, stream, named_key_ids=True)
+
+
+def _xml_text(value: object) -> str:
+    """XML has no way at all to hold most control characters, so they are spelt out."""
+    return _NOT_XML.sub(lambda match: ascii(match[0])[1:-1], str(value))
+
+
+def _write_npz(model: xr.Dataset, path: Path) -> None:
+    with path.open("wb") as stream:
+        sparse.save_npz(stream, to_sparse(model))
+    labels = model["feature"].values
+    if labels.dtype.kind in "OT":
+        labels = np.array([str(label) for label in labels])
+    with zipfile.ZipFile(path, "a") as archive, archive.open("feature.npy", "w") as member:
+        np.save(member, labels, allow_pickle=False)
+
+
+_WRITERS: dict[str, Callable[[xr.Dataset, Path], None]] = {
+    ".csv": _write_csv,
+    ".graphml": _write_graphml,
+    ".npz": _write_npz,
+}

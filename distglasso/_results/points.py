@@ -1,0 +1,80 @@
+"""Telling models from paths, and taking a path apart."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from distglasso._errors import InputError, warn
+
+PAIR = ("feature", "feature_2")
+_REQUIRED = ("precision", "partial_correlation", "location", "n_edges", "alpha", "gamma")
+
+
+def check_model(model: Any) -> None:
+    """Refuse anything but a model or a path."""
+    if not isinstance(model, xr.Dataset):
+        raise InputError(
+            f"Expected a model from fit, fit_path or load, not a {type(model).__name__}."
+        )
+    absent = [name for name in _REQUIRED if name not in model.variables]
+    if absent:
+        raise InputError(
+            f"This Dataset is not a model: it has no {', '.join(absent)}. "
+            "Pass a result of fit, fit_path or load."
+        )
+    if not set(PAIR) <= set(model["precision"].dims) or not np.array_equal(
+        model["feature"].values, model["feature_2"].values
+    ):
+        raise InputError(
+            "The model's feature and feature_2 differ. Select the same labels along both: "
+            "model.sel(feature=names, feature_2=names)."
+        )
+
+
+def path_dims(model: xr.Dataset) -> list[str]:
+    """The dimensions that a path adds. A single model has none."""
+    return [dim for dim in ("gamma", "alpha") if dim in model["precision"].dims]
+
+
+def points(model: xr.Dataset) -> Iterator[xr.Dataset]:
+    """Every point of a path, or the model itself."""
+    dims = path_dims(model)
+    for index in np.ndindex(*(model.sizes[dim] for dim in dims)):
+        yield model.isel(dict(zip(dims, index, strict=True)))
+
+
+def failed(point: xr.Dataset) -> bool:
+    return int(point["n_edges"]) < 0
+
+
+def name_of(point: xr.Dataset) -> str:
+    return f"alpha = {float(point['alpha']):.4g}, gamma = {float(point['gamma']):.4g}"
+
+
+def fitted_points(model: xr.Dataset) -> list[xr.Dataset]:
+    """The points that have a graph. Warns of the others, and refuses if there are no more."""
+    every = list(points(model))
+    if not every:
+        raise InputError("This path has no points. Note that its alpha descends.")
+    lost = "; ".join(name_of(point) for point in every if failed(point))
+    kept = [point for point in every if not failed(point)]
+    if not kept:
+        raise InputError(f"The fit failed at {lost}, so there is no graph. Choose another point.")
+    if lost:
+        warn(f"The fit failed at {lost}. The graph there is unknown, not empty, and is left out.")
+    return kept
+
+
+def one_graph(model: Any, purpose: str) -> xr.Dataset:
+    """The model, which must have exactly one graph."""
+    check_model(model)
+    if model["n_edges"].size > 1:
+        dims = [dim for dim in path_dims(model) if model.sizes[dim] > 1]
+        raise InputError(
+            f"{purpose} takes one graph, and this is a path of {model['n_edges'].size}. Choose "
+            f"one with path.isel({', '.join(f'{dim}=0' for dim in dims)}), or with "
+            f"{' and '.join(f'--{dim}' for dim in dims)} on the command line."
+        )
+    return fitted_points(model)[0]

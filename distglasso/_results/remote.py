@@ -1,0 +1,95 @@
+"""Putting a finished Zarr store at an fsspec URL, where nothing can be renamed."""
+
+import os
+import re
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import fsspec
+
+from distglasso._atomic import ZARR_MARKERS
+from distglasso._errors import DistglassoError, InputError
+
+Options = Mapping[str, Any] | None
+
+
+def is_url(path: str | os.PathLike[str]) -> bool:
+    return "://" in os.fspath(path)
+
+
+def shown(path: str | os.PathLike[str]) -> str:
+    """The path for a message, without the parts of a URL that may hold a secret."""
+    text = os.fspath(path)
+    return re.sub(r"(?<=://)[^/]*@|\?.*", "", text) if is_url(text) else text
+
+
+def check_url(url: str, overwrite: bool, options: Options) -> None:
+    """Refuse a URL that is taken or cannot be written."""
+    with _explained(url):
+        files, root = _vacancy(url, overwrite, options)
+        probe = f"{root}/.write-check"
+        files.makedirs(root, exist_ok=True)
+        files.pipe_file(probe, b"")
+        files.rm_file(probe)
+
+
+@contextmanager
+def uploading(url: str, overwrite: bool, options: Options) -> Iterator[Path]:
+    """Yield a local path to write a store to, and then upload it.
+
+    The root metadata is removed first and written last: without it there is no store.
+    """
+    check_url(url, overwrite, options)
+    with tempfile.TemporaryDirectory() as folder:
+        draft = Path(folder, "store")
+        yield draft
+        with _explained(url):
+            files, root = _vacancy(url, overwrite, options)
+            old = files.find(root)
+            markers = [name for name in old if name[len(root) + 1 :] in ZARR_MARKERS]
+            for names in markers, [name for name in old if name not in markers]:
+                if names:
+                    files.rm(names)
+            head = draft / "zarr.json"
+            body = [file for file in draft.rglob("*") if file.is_file() and file != head]
+            for batch in body, [head]:
+                targets = [f"{root}/{file.relative_to(draft).as_posix()}" for file in batch]
+                for parent in {target.rpartition("/")[0] for target in targets}:
+                    files.makedirs(parent, exist_ok=True)
+                files.put([str(file) for file in batch], targets)
+
+
+def _vacancy(url: str, overwrite: bool, options: Options) -> tuple[Any, str]:
+    if re.search(r"[*?\[]", url):
+        raise InputError(f"{shown(url)} must name one place: leave out *, ? and [.")
+    files, root = fsspec.core.url_to_fs(url, **(options or {}))
+    root = root.rstrip("/")
+    files.invalidate_cache()
+    if files.exists(root) and files.find(root):
+        if not any(files.exists(f"{root}/{marker}") for marker in ZARR_MARKERS):
+            raise InputError(
+                f"{shown(url)} holds files that are not a Zarr store, so it is never replaced. "
+                "Remove them, or give another name."
+            )
+        if not overwrite:
+            raise InputError(
+                f"{shown(url)} already exists. Give another name, or replace it with "
+                "overwrite=True (--overwrite)."
+            )
+    return files, root
+
+
+@contextmanager
+def _explained(url: str) -> Iterator[None]:
+    try:
+        yield
+    except DistglassoError:
+        raise
+    except Exception as error:  # Each file system has errors of its own.
+        reason = str(error).replace(url, shown(url))
+        raise InputError(
+            f"Cannot write {shown(url)}: {reason}. Check the address and storage_options."
+        ) from error

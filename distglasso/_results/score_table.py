@@ -1,0 +1,95 @@
+"""Scores as a table, made and written a batch of samples at a time."""
+
+import math
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, TextIO
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from distglasso._results.csv_text import write_csv
+
+_BATCH_SAMPLES = 2**19
+_CULPRITS = 3
+
+
+def write_scores(
+    scores: xr.Dataset,
+    stream: TextIO,
+    outliers_only: bool,
+    scheduler: Any,
+    tell: Callable[[str], None],
+) -> None:
+    """Write one CSV row a sample: its coordinates, then its scores."""
+    labels = scores["feature"].values if "residual" in scores else None
+    if labels is not None:
+        scores = _with_culprits(scores)
+    total, done, flagged = scores["weight"].size, 0, 0
+    for start, batch in batches(scores, scheduler):
+        table = _table(batch, start, labels)
+        flags = batch["outlier"].values.ravel()
+        write_csv(table[flags] if outliers_only else table, stream, header=start == 0)
+        done, flagged = done + len(flags), flagged + int(flags.sum())
+        tell(f"scored {done:,} of {total:,} samples; {flagged:,} flagged")
+
+
+def batches(scores: xr.Dataset, scheduler: Any = None) -> Iterator[tuple[int, xr.Dataset]]:
+    """Computed slices along the first sample dimension, each with its start."""
+    weight = scores["weight"]
+    dim, step = weight.dims[0], max(1, _BATCH_SAMPLES // math.prod(weight.shape[1:]))
+    # Cutting inside a chunk would read it twice.
+    ends = np.cumsum(weight.chunks[0]) if weight.chunks else None
+    start = 0
+    while start < weight.shape[0]:
+        stop = min(start + step, weight.shape[0])
+        if ends is not None:
+            stop = int(ends[np.searchsorted(ends, stop)])
+        yield start, scores.isel({dim: slice(start, stop)}).compute(scheduler=scheduler)
+        start = stop
+
+
+def _with_culprits(scores: xr.Dataset) -> xr.Dataset:
+    """Swap the residuals for the largest few, so that only those leave the workers."""
+    count = min(_CULPRITS, scores.sizes["feature"])
+    position, residual = xr.apply_ufunc(
+        _largest,
+        scores["residual"].variable,
+        kwargs={"count": count},
+        input_core_dims=[["feature"]],
+        output_core_dims=[["_rank"], ["_rank"]],
+        dask="parallelized",
+        output_dtypes=[np.intp, scores["residual"].dtype],
+        dask_gufunc_kwargs={"output_sizes": {"_rank": count}, "allow_rechunk": True},
+    )
+    return scores.drop_dims("feature").assign(_position=position, _residual=residual)
+
+
+def _largest(residual: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    size = np.where(np.isnan(residual), -1, abs(residual))
+    position = np.empty((*size.shape[:-1], count), np.intp)
+    for rank in range(count):
+        position[..., rank] = size.argmax(axis=-1)
+        np.put_along_axis(size, position[..., rank, None], -2, axis=-1)
+    return position, np.take_along_axis(residual, position, axis=-1)
+
+
+def _table(batch: xr.Dataset, start: int, labels: np.ndarray | None) -> pd.DataFrame:
+    sizes = dict(batch["weight"].sizes)
+    columns: list[tuple[Hashable, np.ndarray]] = []
+    for axis, dim in enumerate(sizes):
+        place = batch[dim].variable
+        if axis == 0 and dim not in batch.coords:
+            place = place + start
+        columns.append((dim, place.set_dims(sizes).values.ravel()))
+    extra = [name for name, array in batch.coords.items() if array.ndim and name not in sizes]
+    for name in [*extra, "weight", "distance", "outlier"]:
+        columns.append((name, batch[name].variable.set_dims(sizes).values.ravel()))
+    if labels is not None:
+        for rank in range(batch.sizes["_rank"]):
+            residual = batch["_residual"].values[..., rank].ravel()
+            names = labels.astype(object)[batch["_position"].values[..., rank].ravel()]
+            names[np.isnan(residual)] = None
+            columns += [(f"feature_{rank + 1}", names), (f"residual_{rank + 1}", residual)]
+    table = pd.DataFrame(dict(enumerate(values for _, values in columns)), copy=False)
+    return table.set_axis([name for name, _ in columns], axis="columns")

@@ -1,0 +1,179 @@
+"""Models on disk: Zarr stores that xarray reads without this package."""
+
+import json
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+import zarr
+
+from distglasso._atomic import check_target, replacing
+from distglasso._errors import DistglassoError, InputError
+from distglasso._results.points import PAIR, check_model
+from distglasso._results.remote import Options, check_url, is_url, shown, uploading
+from distglasso._results.zarr_files import write_dataset
+
+FORMAT_VERSION = 1
+# A child group, which xarray neither shows nor copies. It counts each array's chunks.
+_MANIFEST = "manifest"
+_EAGER_BYTES = 64 * 2**20
+_OTHER_FORMATS = {".csv", ".graphml", ".h5", ".json", ".nc", ".npy", ".npz", ".png", ".zip"}
+
+
+def save(
+    model: xr.Dataset,
+    path: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    storage_options: Options = None,
+) -> None:
+    """Write a model or a path to a Zarr store, whole or not at all.
+
+    `path` is a local path or an fsspec URL. Something already there is replaced only with
+    `overwrite=True`, and a folder only if it is a Zarr store.
+    """
+    check_model(model)
+    _check_suffix(path)
+    model = model.assign_attrs(format_version=model.attrs.get("format_version", FORMAT_VERSION))
+    _check_version(model.attrs["format_version"], "This model")
+    if is_url(path):
+        place = uploading(os.fspath(path), overwrite, storage_options)
+    else:
+        place = replacing(path, overwrite)
+    with place as draft:
+        write_dataset(model, draft, _add_manifest)
+
+
+def check_destination(path: str, overwrite: bool, storage_options: Options = None) -> None:
+    """Refuse now what `save` would refuse after the fit."""
+    _check_suffix(path)
+    if is_url(path):
+        check_url(path, overwrite, storage_options)
+    else:
+        check_target(path, overwrite)
+
+
+def load(path: str | os.PathLike[str], *, storage_options: Options = None) -> xr.Dataset:
+    """Read a saved model or path. Matrices over 64 MiB stay on disk, as Dask arrays."""
+    name = shown(path)
+    if is_url(path):
+        store = _Store(name, os.fspath(path), storage_options)
+    else:
+        store = _Store(name, os.path.abspath(os.path.expanduser(path)), None)
+        if not os.path.exists(store.address):
+            raise InputError(f"There is no model at {name}: the path does not exist.")
+    with store.reading() as group:
+        if "format_version" not in group.attrs or "partial_correlation" not in group:
+            raise InputError(
+                f"{name} is a Zarr store, but not a model. Make one with dg.save or "
+                "`distglasso fit DATA -o MODEL`."
+            )
+        _check_version(group.attrs["format_version"], name)
+        if not is_url(path):
+            _check_complete(group, name)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
+            model = xr.open_zarr(group.store, chunks=None).drop_encoding()
+        for key, array in list(model.variables.items()):
+            if array.nbytes > _EAGER_BYTES and array.dims[-2:] == PAIR:
+                stored = group[str(key)]
+                matrix = _Matrix(store, str(key), stored.shape, stored.dtype, _identity(group))
+                lazy = da.from_array(
+                    matrix, stored.chunks, name=False, fancy=False, meta=np.empty(0, stored.dtype)
+                )
+                model[key] = array.copy(data=lazy)
+            elif array.dtype.kind == "T":
+                model[key] = array.load().to_base_variable().astype(object)
+            else:
+                array.load()
+    check_model(model)
+    return model
+
+
+@dataclass(frozen=True)
+class _Store:
+    name: str
+    address: str = field(repr=False)
+    options: Options = field(repr=False)
+
+    @contextmanager
+    def reading(self) -> Iterator[Any]:
+        try:
+            options = dict(self.options) if self.options else None
+            yield zarr.open_group(self.address, mode="r", storage_options=options)
+        except (DistglassoError, MemoryError):
+            raise
+        except Exception as error:  # Each codec and file system has errors of its own.
+            reason = f"{type(error).__name__}: {error}".replace(self.address, self.name)
+            raise InputError(
+                f"{self.name} is not a saved model, or is damaged or out of reach ({reason}). "
+                "A model is the Zarr folder that dg.save or `distglasso fit -o` writes."
+            ) from error
+
+
+@dataclass(frozen=True)
+class _Matrix:
+    """A stored matrix that notices when another model takes over its store."""
+
+    store: _Store
+    key: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    identity: bytes
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        with self.store.reading() as group:
+            if group[self.key].shape != self.shape or _identity(group) != self.identity:
+                raise InputError(
+                    f"{self.store.name} was replaced after this model was loaded from it. "
+                    "Load it again."
+                )
+            return group[self.key][index]
+
+
+def _identity(group: Any) -> bytes:
+    names = [name for name in ("alpha", "n_edges", "objective") if name in group]
+    return b"".join(np.asarray(group[name][...]).tobytes() for name in names)
+
+
+def _add_manifest(group: zarr.Group) -> None:
+    counts = {name: array.nchunks for name, array in group.arrays()}
+    group.create_group(_MANIFEST, attributes={"chunks": counts})
+
+
+def _check_complete(group: Any, name: str) -> None:
+    """Zarr reads a lost chunk as its fill value, which would pass for a result."""
+    if _MANIFEST not in group:
+        return
+    for key, count in group[_MANIFEST].attrs["chunks"].items():
+        if key not in group or group[key].nchunks_initialized < count:
+            raise InputError(
+                f"{name} is incomplete: chunks of {key} are missing. Copy it again, or refit."
+            )
+
+
+def _check_version(version: Any, name: str) -> None:
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"{name} has format version {json.dumps(version, default=str)}, and this distglasso "
+            f"reads version {FORMAT_VERSION}. Upgrade distglasso."
+        )
+
+
+def _check_suffix(path: str | os.PathLike[str]) -> None:
+    if (suffix := Path(path).suffix.lower()) in _OTHER_FORMATS:
+        raise InputError(
+            f"A model is saved as a Zarr folder, not as {suffix}: end the name in .zarr. "
+            "dg.export and `distglasso edges` write CSV, GraphML and .npz from it."
+        )

@@ -1,0 +1,141 @@
+"""A model in a few lines: what was fitted, how it was chosen, and whether to trust it."""
+
+import json
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import xarray as xr
+
+from distglasso._progress import printable
+from distglasso._results.points import check_model, failed, path_dims, points
+
+_METHODS = {
+    "gamma": "gamma-lasso",
+    "gaussian": "graphical lasso (not robust)",
+    "t": "t-lasso",
+    "density-power": "density-power lasso",
+    "nonparanormal": "nonparanormal graphical lasso",
+}
+CRITERIA = {"ebic": "EBIC", "cv": "cross-validation", "stars": "StARS"}
+_SCALINGS = {"sd": "scaled by standard deviation", "mad": "scaled by MAD"}
+
+
+def describe(model: xr.Dataset) -> list[str]:
+    """Lines of plain text, safe to print."""
+    check_model(model)
+    facts = list(_facts(model))
+    doubts = list(_doubts(model))
+    notes = [note for note in str(model.attrs.get("notes", "")).splitlines() if note]
+    if doubts:
+        verdict = "doubtful: " + "; ".join(doubts)
+    else:
+        verdict = f"converged, KKT residual {float(model['kkt'].max()):.1e}"
+        verdict += "; read the notes" if notes else "; no warnings"
+    facts += [("Trust", verdict), *(("Note", note) for note in notes)]
+    lines = [f"{name:<9} {printable(text)}" for name, text in facts]
+    return lines + (["", *_path_table(model)] if path_dims(model) else [])
+
+
+def align(rows: Sequence[Sequence[str]], text_columns: int = 0) -> list[str]:
+    """A table whose first `text_columns` are set left, and the others right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join(
+            cell.ljust(width) if k < text_columns else cell.rjust(width)
+            for k, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in rows
+    ]
+
+
+def _facts(model: xr.Dataset) -> Iterator[tuple[str, str]]:
+    attrs, p = model.attrs, model.sizes["feature"]
+    n = attrs["n_samples"]
+    method = [_METHODS.get(attrs["method"], attrs["method"])]
+    method += [f"{name} = {attrs[name]:g}" for name in ("nu", "beta") if name in attrs]
+    method += ["adaptive"] * attrs.get("adaptive", 0)
+    method += ["refitted without penalty"] * attrs.get("refit", 0)
+    yield "Method", ", ".join(method)
+    scaling = _SCALINGS.get(attrs.get("standardize", "none"), "in their own units")
+    yield "Data", f"{n:,} samples x {p:,} features, {scaling}"
+    yield "Dropped", _dropped(attrs)
+    if attrs.get("gamma_choice", "none") != "none":
+        values = ", ".join(f"{gamma:.3g}" for gamma in np.ravel(model["gamma"]))
+        how = "chosen automatically" if attrs["gamma_choice"] == "auto" else "as given"
+        yield "Gamma", f"{values}, {how}"
+    yield "Alpha", _alpha(model)
+    if not path_dims(model) and not failed(model):
+        yield "Graph", f"{int(model['n_edges']):,} edges of {p * (p - 1) // 2:,} possible"
+        effective = f"{float(model['effective_samples']):,.0f} effective samples"
+        share = _percent(float(model["contamination"]))
+        robust = attrs["method"] not in ("gaussian", "nonparanormal") and share != "-"
+        yield "Outliers", f"about {share} of the samples; {effective}" if robust else "not sought"
+
+
+def _dropped(attrs: dict) -> str:
+    parts = []
+    if count := attrs.get("n_dropped_samples", 0):
+        parts.append(f"{count:,} sample{'s' * (count > 1)} with missing values")
+    for reason, labels in json.loads(attrs.get("dropped_features", "{}")).items():
+        if count := len(labels):
+            names = ", ".join(map(repr, labels[:3])) + ", ..." * (count > 3)
+            parts.append(f"{count:,} {reason} feature{'s' * (count > 1)} ({names})")
+    return "; ".join(parts) or "nothing"
+
+
+def _alpha(model: xr.Dataset) -> str:
+    alphas, choice = np.ravel(model["alpha"]), model.attrs.get("alpha_choice", "given")
+    if len(alphas) > 1:
+        return f"{len(alphas)} values from {alphas.max():.4g} down to {alphas.min():.4g}"
+    how = "a point of a path" if choice == "grid" else "as given"
+    if choice == "edges":
+        how = f"sought to give {model.attrs['edges_requested']:,} edges"
+    elif choice in CRITERIA:
+        how = f"chosen by {CRITERIA[choice]}"
+        if "candidate" in model.dims:
+            how += f" among {model.sizes['candidate']} candidates"
+    return f"{alphas[0]:.4g}, {how}"
+
+
+def _doubts(model: xr.Dataset) -> Iterator[str]:
+    lost = model["n_edges"] < 0
+    unfinished = ~model["converged"] & ~lost
+
+    def where(flags: xr.DataArray) -> str:
+        return f" at {int(flags.sum())} of {flags.size} points" if flags.ndim else ""
+
+    if lost.any():
+        yield f"the fit failed{where(lost)}"
+    if unfinished.any():
+        worst = float(model["kkt"].where(unfinished).max())
+        yield f"not converged{where(unfinished)} (KKT residual {worst:.1e}), so raise max_iter"
+    if (few := model["effective_samples"] < model.attrs["n_samples"] / 4).any():
+        yield f"under a quarter of the samples carry the weight{where(few)}"
+    if (heavy := model["contamination"] > 0.45).any():
+        yield f"about half the samples or more do not follow the model{where(heavy)}"
+    if "candidate_failed" in model and (count := int(model["candidate_failed"].sum())):
+        yield f"{count} of {model.sizes['candidate']} candidates failed"
+
+
+def _path_table(path: xr.Dataset) -> list[str]:
+    dims = path_dims(path)
+    rows = [[*dims, "edges", "effective", "outliers", "iterations", "KKT", "status"]]
+    for point in points(path):
+        row = [f"{float(point[dim]):.4g}" for dim in dims]
+        if failed(point):
+            row += ["-"] * 5 + ["failed"]
+        else:
+            row += [
+                f"{int(point['n_edges']):,}",
+                f"{float(point['effective_samples']):,.0f}",
+                _percent(float(point["contamination"])),
+                str(int(point["n_iter"])),
+                f"{float(point['kkt']):.0e}",
+                "ok" if point["converged"] else "not converged",
+            ]
+        rows.append(row)
+    return align(rows)
+
+
+def _percent(share: float) -> str:
+    return "-" if np.isnan(share) else f"{share:.1%}"
