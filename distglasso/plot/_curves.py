@@ -1,0 +1,132 @@
+"""Pictures against the penalty: the solution path and the selection curve."""
+
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
+
+from distglasso._errors import InputError
+from distglasso._results.entries import upper_entries
+from distglasso._results.points import check_model, failed, fitted_points, points
+from distglasso._results.summary import CRITERIA
+from distglasso.plot import _canvas as canvas
+
+_NAMED = 9
+_SCORES = {
+    "ebic": "EBIC (lower is better)",
+    "cv": "held-out loss (lower is better)",
+    "stars": "instability of the edges",
+}
+
+
+def path(path: xr.Dataset, *, ax: Axes | None = None, max_edges: int = 2000) -> Axes:
+    """Draw each edge's partial correlation against the penalty, and name the strongest.
+
+    At most `max_edges` are drawn. A point whose fit failed is a gap, marked with a cross.
+    """
+    check_model(path)
+    canvas.check_max_edges(max_edges)
+    if path.sizes.get("alpha", 1) < 2:
+        raise InputError("This picture needs a path of several penalties, from fit_path.")
+    if path.sizes.get("gamma", 1) > 1:
+        raise InputError("This path has several gammas. Choose one: path.isel(gamma=0) or --gamma.")
+    fitted_points(path)
+    p, alphas = path.sizes["feature"], path["alpha"].values
+    found = {
+        k: upper_entries(point, ["partial_correlation"])
+        for k, point in enumerate(points(path))
+        if not failed(point)
+    }
+    pairs = np.unique(np.concatenate([rows * p + columns for rows, columns, _ in found.values()]))
+    curves = np.full((len(pairs), len(alphas)), np.nan)
+    for k, (rows, columns, (values,)) in found.items():
+        curves[:, k] = 0
+        curves[np.searchsorted(pairs, rows * p + columns), k] = values
+    strongest = np.argsort(-np.nanmax(abs(curves), axis=1), kind="stable")[:max_edges]
+
+    ax = canvas.axes(ax, "path")
+    rest = curves[strongest[_NAMED:]]
+    lines = np.stack([np.broadcast_to(alphas, rest.shape), rest], axis=-1)
+    faint = float(np.clip(6 / np.sqrt(len(rest) + 1), 0.12, 0.7))
+    ax.add_collection(LineCollection(list(lines), colors=canvas.MUTED, linewidths=0.7, alpha=faint))
+    labels = path["feature"].values
+    # The palette's grey is left out, since the unnamed edges are grey.
+    for k, colour in zip(strongest, colormaps["tab10"]([0, 1, 2, 3, 4, 5, 6, 8, 9]), strict=False):
+        name = " – ".join(canvas.short(labels[end], 18) for end in divmod(pairs[k], p))
+        ax.plot(alphas, curves[k], ".-", color=colour, linewidth=1.5, markersize=4, label=name)
+    if len(pairs):
+        # Given outright, since matplotlib hides labels that start with an underscore.
+        named = ax.lines[-min(len(strongest), _NAMED) :]
+        legend = ax.legend(
+            named,
+            ["edge"] * len(named),
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+            frameon=False,
+            fontsize="small",
+        )
+        for text, line in zip(legend.get_texts(), named, strict=True):
+            text.set(text=line.get_label(), **canvas.LITERAL)
+    ax.axhline(0, color="black", linewidth=0.6)
+    ax.set_ylabel("partial correlation")
+    _penalty_axes(ax, alphas, path["n_edges"].values.ravel())
+    ax.set_title(f"Solution path: {canvas.count_edges(len(pairs), max_edges)}", fontsize="medium")
+    return ax
+
+
+def selection(model: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """Draw the score of each penalty that was tried, and mark the one chosen."""
+    check_model(model)
+    choice = model.attrs.get("alpha_choice")
+    if "candidate_score" not in model or choice not in CRITERIA:
+        raise InputError(
+            "This model's penalty was not chosen by a criterion, so it has no selection curve. "
+            "Fit with select= (--select), or with neither alpha nor edges."
+        )
+    tried = model.sortby("candidate_alpha")
+    alphas, lost = tried["candidate_alpha"].values, tried["candidate_failed"].values
+    scores = tried["candidate_score"].where(~lost & np.isfinite(tried["candidate_score"])).values
+
+    ax = canvas.axes(ax, "selection")
+    ax.plot(alphas, scores, "o-", color=canvas.NEGATIVE, markersize=4)
+    if "candidate_error" in tried and (tried["candidate_error"] > 0).any():
+        error = tried["candidate_error"].values
+        band = scores - error, scores + error
+        ax.fill_between(alphas, *band, color=canvas.NEGATIVE, alpha=0.15, label="± standard error")
+    chosen = f"chosen: α = {float(model['alpha']):.3g}, {int(model['n_edges']):,} edges"
+    ax.axvline(float(model["alpha"]), color=canvas.POSITIVE, linestyle="--", label=chosen)
+    ax.set_ylabel(_SCORES[choice])
+    _penalty_axes(ax, alphas, np.where(lost, -1, tried["candidate_edges"].values))
+    ax.legend(frameon=False, fontsize="small")
+    ax.set_title(f"Choice of the penalty by {CRITERIA[choice]}", fontsize="medium")
+    return ax
+
+
+def _penalty_axes(ax: Axes, alphas: np.ndarray, edges: np.ndarray) -> None:
+    """The penalty below, falling to the right, and the number of edges above."""
+    if alphas.min() > 0:
+        ax.set_xscale("log")
+        span = alphas.max() / alphas.min()
+        steps = (1,) if span > 300 else (1, 2, 5) if span > 12 else (1, 1.5, 2, 3, 4, 5, 7)
+        ax.xaxis.set_major_locator(LogLocator(subs=steps))
+        ax.xaxis.set_major_formatter(FormatStrFormatter("%.3g"))
+        ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.set_xlabel("penalty α")
+    if (edges < 0).any():
+        lost = alphas[edges < 0]
+        floor = ax.get_xaxis_transform()
+        ax.plot(lost, np.full(len(lost), 0.03), "kx", transform=floor, label="failed")
+    ax.autoscale_view()
+    ax.xaxis.set_inverted(True)
+    along = ax.transLimits.transform(ax.transScale.transform(np.c_[alphas, alphas * 0]))[:, 0]
+    ticks: list[int] = []
+    for k in np.argsort(along):
+        if not ticks or along[k] - along[ticks[-1]] > 0.07:
+            ticks.append(k)
+    top = ax.secondary_xaxis("top")
+    counts = [f"{count:,}" if count >= 0 else "failed" for count in edges[ticks]]
+    top.set_xticks(alphas[ticks], counts, fontsize="small")
+    top.minorticks_off()
+    top.set_xlabel("edges", fontsize="small")
