@@ -1,0 +1,29 @@
+"""The list of commands."""
+
+from cyclopts import App, Parameter
+
+from distglasso._cli.demo import demo
+from distglasso._cli.fitting import fit, path
+from distglasso._cli.models import edges, info, plot
+from distglasso._cli.reading import convert
+from distglasso._cli.running import config, submit
+from distglasso._cli.scoring import score
+from distglasso._cli.simulating import simulate
+from distglasso._version import __version__
+
+app = App(
+    name="distglasso",
+    help="Robust sparse Gaussian graphical models for data larger than memory.",
+    version=__version__,
+    # Markdown and reStructuredText parsers would double the time that --help takes.
+    help_format="plaintext",
+    default_parameter=Parameter(negative=()),
+    print_error=False,
+    exit_on_error=False,
+    suppress_keyboard_interrupt=False,
+    result_action="return_value",
+)
+
+_COMMANDS = fit, path, score, edges, info, plot, convert, simulate, submit, config, demo
+for position, command in enumerate(_COMMANDS):
+    app.command(command, sort_key=position)

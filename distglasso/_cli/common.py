@@ -1,0 +1,43 @@
+"""Flags and checks that several commands share."""
+
+import os
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import Annotated, Any
+
+from cyclopts import Parameter
+
+from distglasso._cli.reading import Reading
+from distglasso._cli.running import Running
+from distglasso._errors import InputError
+from distglasso._progress import display
+
+# What these groups of flags hold when none is given.
+READING, RUNNING = Reading(), Running()
+
+Output = Annotated[str | None, Parameter(alias="-o")]
+Overwrite = Annotated[bool, Parameter(help="Replace the output if it exists.")]
+Quiet = Annotated[bool, Parameter(alias="-q", help="Show no progress. Warnings still appear.")]
+
+
+def progress(quiet: bool) -> AbstractContextManager[Callable[[str], None]]:
+    return nullcontext(lambda line: None) if quiet else display()
+
+
+def protect(output: str | None, *inputs: str | Path | None) -> None:
+    """Refuse an output that would replace an input, even with --overwrite."""
+    if output is None:
+        return
+    for name in filter(None, inputs):
+        if _place(name).is_relative_to(_place(output)):
+            raise InputError("The output would replace one of the inputs. Give -o another name.")
+
+
+def _place(name: str | Path) -> Path:
+    return Path(os.path.realpath(os.path.expanduser(name)))
+
+
+def options_for(model: str | None, keywords: dict[str, Any]) -> dict[str, Any] | None:
+    """The data's storage options, which also serve a model that is at a URL."""
+    return keywords.get("storage_options") if model and "://" in model else None

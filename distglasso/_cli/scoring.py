@@ -1,0 +1,88 @@
+"""The command `score`."""
+
+import sys
+from pathlib import Path
+
+import distglasso as dg
+from distglasso._cli.common import (
+    READING,
+    RUNNING,
+    Output,
+    Overwrite,
+    Quiet,
+    options_for,
+    progress,
+    protect,
+)
+from distglasso._cli.models import Alpha, Gamma, open_model, warn_if_unfinished
+from distglasso._cli.reading import Reading
+from distglasso._cli.running import Running
+from distglasso._errors import InputError
+
+
+def score(
+    data: str,
+    model: str,
+    /,
+    *,
+    output: Output = None,
+    false_alarm: float = 0.01,
+    explain: bool = False,
+    outliers_only: bool = False,
+    alpha: Alpha = None,
+    gamma: Gamma = None,
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+    reading: Reading = READING,
+    running: Running = RUNNING,
+) -> None:
+    """List each sample's weight, squared distance and outlier flag as CSV.
+
+    Parameters
+    ----------
+    data
+        The samples to score. They need not be the ones that were fitted.
+    model
+        A saved model, or a path with --alpha.
+    output
+        Write a .csv file or a .zarr store, not stdout.
+    false_alarm
+        The share of clean samples that may be flagged.
+    explain
+        Add each sample's three most surprising features. A .zarr store gets all the residuals.
+    outliers_only
+        Leave out the samples that are not flagged.
+    """
+    from distglasso._atomic import check_target, replacing
+    from distglasso._results.points import one_graph
+    from distglasso._results.score_table import write_scores
+    from distglasso._results.zarr_files import write_dataset
+
+    form = ".csv" if output is None else Path(output).suffix.lower()
+    if form not in (".csv", ".zarr"):
+        raise InputError(f"Cannot tell the format of {output}: end it in .csv or .zarr.")
+    if outliers_only and form == ".zarr":
+        raise InputError("A .zarr store holds every sample. Use --outliers-only with CSV.")
+    if output is not None:
+        protect(output, data, model)
+        check_target(output, overwrite)
+    keywords = reading.keywords()
+    chosen = one_graph(open_model(model, alpha, gamma, options_for(model, keywords)), "Scoring")
+    warn_if_unfinished(chosen)
+
+    # A live progress line would cut into rows that go to the same terminal.
+    silent = quiet or (output is None and sys.stdout.isatty())
+    with running.connect(quiet=quiet) as client, progress(silent) as tell:
+        scores = dg.score_samples(
+            data, chosen, false_alarm=false_alarm, explain=explain, **keywords
+        )
+        if output is None:
+            write_scores(scores, sys.stdout, outliers_only, client, tell)
+            return
+        with replacing(output, overwrite) as draft:
+            if form == ".zarr":
+                tell(f"scoring {scores['weight'].size:,} samples")
+                write_dataset(scores.assign_attrs(scores_version=1), draft, scheduler=client)
+                return
+            with draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
+                write_scores(scores, file, outliers_only, client, tell)
