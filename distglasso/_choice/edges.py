@@ -1,0 +1,57 @@
+"""The α that gives a wanted number of edges."""
+
+import math
+
+import numpy as np
+
+from distglasso._choice.stages import Estimate
+from distglasso._engine.fitter import Fitter, Request, require_usable
+from distglasso._maths.penalty import Penalty
+
+# In log α: the first step down, how far down to go, and the narrowest bracket.
+_FIRST_STEP, _DEPTH, _FINEST = 0.01, 16.0, 1e-6
+
+
+def with_edges(fitter: Fitter, penalty: Penalty, wanted: int) -> Estimate:
+    """Come down from α_max until there are enough edges, then narrow the bracket.
+
+    Where no α gives the count, the nearest count wins, and of two the sparser.
+    """
+    top = fitter.alpha_max(penalty, then=0.8)
+    # Fits of streamed data share their reads, so many cost little more than one.
+    width = 8 if fitter.table.streamed else 1
+
+    def attempt(depths: list[float]) -> list[tuple[float, Estimate]]:
+        alphas = [top * math.exp(-depth) for depth in depths]
+        fits = fitter.run([Request(alpha, penalty) for alpha in alphas])
+        return [(d, Estimate(a, f, penalty)) for d, a, f in zip(depths, alphas, fits, strict=True)]
+
+    ((shallow, sparse),) = attempt([0.0])
+    require_usable(sparse.fit)
+    deep, dense, step = math.inf, None, _FIRST_STEP
+    while sparse.fit.n_edges < wanted and shallow < _DEPTH and top > 0:
+        if dense is None:
+            depths = [shallow]
+            for _ in range(width):
+                depths.append(depths[-1] + step)
+                # Dense graphs are slow, so long steps wait until the count is near or α is tiny.
+                step = min(2 * step, max(0.25, depths[-1] / 4))
+            depths = depths[1:]
+        elif deep - shallow < (_FINEST if dense.fit.usable else _FIRST_STEP):
+            break
+        elif width > 1 or not dense.fit.usable:
+            depths = np.linspace(shallow, deep, width + 2)[1:-1].tolist()
+        else:
+            part = (wanted - sparse.fit.n_edges) / (dense.fit.n_edges - sparse.fit.n_edges)
+            depths = [shallow + (deep - shallow) * min(max(part, 0.2), 0.8)]
+        for depth, estimate in attempt(depths):
+            if not 0 <= estimate.fit.n_edges <= wanted:
+                deep, dense = depth, estimate
+                break
+            shallow, sparse = depth, estimate
+            if sparse.fit.n_edges == wanted:
+                break
+    if sparse.fit.n_edges >= wanted or dense is None:
+        return sparse
+    require_usable(dense.fit)
+    return min(sparse, dense, key=lambda estimate: abs(estimate.fit.n_edges - wanted))

@@ -1,0 +1,83 @@
+"""gamma="auto": the largest γ on a ladder at which no fit collapses."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from distglasso._engine.cleaning import listing
+from distglasso._engine.fitter import Controls, Fitter
+from distglasso._engine.table import Table
+from distglasso._errors import CollapseError, InputError
+from distglasso._maths.methods import Gamma, Method, gamma_cap, gamma_method
+
+Result = TypeVar("Result")
+
+_STEP = 0.8
+_LEAST_SHARE = 0.5
+# Below this share of the cap, a γ protects against little but wild values.
+_FEEBLE = 0.1
+
+
+def _ladder(table: Table, highest: float) -> Iterator[float]:
+    # A feature that is tied in all but a share q of the rows has no fixed point above
+    # γ ≈ 2q / e(1 - q), so such rungs need not be tried.
+    q = max(float(table.untied.min()), 3 / len(table.sample))
+    gamma = gamma_cap(table.size)
+    while gamma > 1e-8:
+        if gamma < highest and (q >= 0.5 or gamma <= 2 * q / (1 - q)):
+            yield gamma
+        gamma *= _STEP
+    yield 0.0
+
+
+def with_auto_gamma(
+    table: Table, controls: Controls, work: Callable[[Fitter], Result], highest: float = np.inf
+) -> tuple[Fitter, Result]:
+    """Do the work at each γ in turn, until it raises no CollapseError."""
+    for gamma in _ladder(table, highest):
+        fitter = Fitter(table, gamma_method(gamma), controls, _LEAST_SHARE)
+        try:
+            return fitter, work(fitter)
+        except CollapseError as error:
+            if not gamma:
+                raise
+            controls.progress(f"gamma {gamma:.3g} is too large: {error}")
+    raise AssertionError
+
+
+def robustness_note(table: Table, gamma: float) -> str | None:
+    """What to tell the user where the ladder went very low."""
+    cap = gamma_cap(table.size)
+    if gamma >= _FEEBLE * cap:
+        return None
+    tied = np.argsort(table.untied, kind="stable")[: np.count_nonzero(table.untied < 0.5)]
+    why = (
+        f"{len(tied):,} features hold one value in most rows ({listing(table.labels[tied])}), as "
+        "zero-inflated counts do, and larger values put all weight on those rows. Drop the rarest "
+        "features or aggregate samples"
+        if len(tied)
+        else "larger values leave under half the effective sample size. The tails are very heavy, "
+        "outliers are about half the rows, or there are too few rows for so dense a graph"
+    )
+    return f"gamma fell to {gamma:.2g} (from {cap:.2g}), so the fit is hardly robust: {why}."
+
+
+def advice(
+    table: Table, method: Method, controls: Controls, work: Callable[[Fitter], object]
+) -> str:
+    """The way out of a collapse. For γ, one that was tried: on the sample, if data is streamed."""
+    if not isinstance(method, Gamma):
+        change = "a smaller beta" if method.power else "a larger nu"
+        return f"Use {change}, a larger alpha, or method='gamma', which chooses its own tuning."
+    quiet = replace(controls, checkpoint=None, progress=lambda _: None)
+    try:
+        found = with_auto_gamma(table.sample_only(), quiet, work, method.gamma)[0].method.power
+    except InputError:
+        return "Use gamma='auto'."
+    if found:
+        # Rounded down, to the safe side.
+        digit = 10 ** (np.floor(np.log10(found)) - 1)
+        found = found // digit * digit
+    return f"Use gamma={found:.2g}, or gamma='auto'."

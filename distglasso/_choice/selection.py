@@ -1,0 +1,127 @@
+"""Choosing α: a grid that goes down from α_max until the criterion has seen enough."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from distglasso._choice.criteria import Criterion, Score
+from distglasso._choice.stages import Estimate, first_stages
+from distglasso._engine.fitter import Fitter, Request, require_usable
+from distglasso._errors import CollapseError, InputError
+from distglasso._maths.pairs import Symmetric
+from distglasso._maths.penalty import Penalty
+from distglasso._maths.state import Fit, Status
+
+# The default path's step; adaptive penalties span far more decades.
+_STEP, _ADAPTIVE_STEP = 0.2 ** (1 / 9), 0.7
+_FEWEST, _MOST = 10, 80
+
+
+class Candidate(NamedTuple):
+    alpha: float
+    fit: Fit
+    score: Score
+    # The fits at this α, of all rows or of a part, that gave no model.
+    failures: list[Fit]
+
+
+class Selection(NamedTuple):
+    chosen: Estimate
+    candidates: list[Candidate]
+    frequency: Symmetric | None
+    notes: list[str]
+
+
+def select(
+    fitter: Fitter, penalty: Penalty, criterion: Criterion, adaptive: bool, max_edges: int | None
+) -> Selection:
+    p = fitter.table.size
+    cap = 25 * p if max_edges is None else max_edges
+    stages: list[tuple[Fit | None, Penalty | None]] = [(None, penalty)] * len(criterion.parts)
+    if adaptive:
+        # Each part has a first stage of its own, or held-out rows would have shaped its penalty.
+        (first, reweighted), *found = first_stages(fitter, penalty, [(None, 1.0), *criterion.parts])
+        require_usable(first)
+        assert reweighted is not None
+        penalty, stages = reweighted, list(found)
+    allowed = len(penalty.weights.pairs) if adaptive else p * (p - 1) // 2  # type: ignore[union-attr]
+
+    candidates: list[Candidate] = []
+    end, full = "the smallest α of the grid", 0
+    for candidate in _candidates(fitter, penalty, stages, criterion, adaptive):
+        if candidate.fit.n_edges > cap and candidates:
+            end = f"the cap of {cap:,} edges; raise max_edges to look further"
+            break
+        candidates.append(candidate)
+        values = np.array([seen.score.value for seen in candidates])
+        full += candidate.fit.n_edges == allowed
+        if candidate.fit.status is Status.COLLAPSED:
+            end = "an α at which the weights collapse"
+            break
+        scored = not np.isnan(values).all()
+        if full > _FEWEST or (scored and len(values) >= _FEWEST and criterion.enough(values)):
+            break
+        if len(values) >= _FEWEST and np.isnan(values[-5:]).all():
+            end = "an α at which fits fail"
+            break
+
+    values = np.array([seen.score.value for seen in candidates])
+    failures = [fit for seen in candidates for fit in seen.failures]
+    collapsed = [fit for fit in failures if fit.status is Status.COLLAPSED]
+    nothing = np.isnan(values).all()
+    best = 0 if nothing else criterion.best(values)
+    cut_short = nothing or (np.isnan(values[best + 1 :]).all() and not full)
+    if collapsed and (nothing or (cut_short and fitter.least_share)):
+        raise CollapseError(collapsed[0].message)
+    if nothing:
+        raise InputError(
+            f"No α could be scored, as fits failed: {failures[0].message}. Use select='ebic', "
+            "which fits no subsets, or name alpha."
+        )
+    notes = []
+    if failures:
+        notes.append(
+            f"{len(failures)} of the fits for choosing alpha gave no model and were left out "
+            f"(see candidate_failed). The first: {failures[0].message}."
+        )
+    if cut_short and candidates[0].alpha:
+        notes.append(f"The chosen alpha is the last one scored: the search stopped at {end}.")
+    winner = candidates[best]
+    return Selection(
+        Estimate(winner.alpha, winner.fit, penalty), candidates, winner.score.frequency, notes
+    )
+
+
+def _candidates(
+    fitter: Fitter,
+    penalty: Penalty,
+    stages: list[tuple[Fit | None, Penalty | None]],
+    criterion: Criterion,
+    adaptive: bool,
+) -> Iterator[Candidate]:
+    """Candidates in order, fitted a batch at a time. The batch size does not affect the choice."""
+    top = fitter.alpha_max(penalty, then=math.sqrt(0.2))
+    grid = top * (_ADAPTIVE_STEP if adaptive else _STEP) ** np.arange(_MOST if top else 1)
+    width = max(fitter.table.runner.threads() // (1 + len(stages)), 1)
+    if fitter.table.streamed:
+        width = 20 if adaptive else 10
+    for begin in range(0, len(grid), width):
+        alphas = grid[begin : begin + width].tolist()
+        requests = [Request(alpha, penalty) for alpha in alphas] + [
+            Request(alpha, own, subset)
+            for alpha in alphas
+            for (_, own), (subset, _) in zip(stages, criterion.parts, strict=True)
+            if own is not None
+        ]
+        fits = iter(fitter.run(requests))
+        whole = [next(fits) for _ in alphas]
+        # A part whose first stage failed has that failure at every α.
+        parts = [
+            [first if first and not own else next(fits) for first, own in stages] for _ in alphas
+        ]
+        scores = criterion.score(whole, parts)
+        for alpha, fit, own_fits, score in zip(alphas, whole, parts, scores, strict=True):
+            failures = [one for one in (fit, *own_fits) if not one.usable]
+            yield Candidate(alpha, fit, score if fit.usable else Score(), failures)

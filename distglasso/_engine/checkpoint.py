@@ -1,0 +1,176 @@
+"""A folder that holds the state of every fit of one run, so that the run can resume.
+
+A resumed run repeats its decisions from the start, and takes each fit from here. The format is
+described in docs/checkpoints.md.
+"""
+
+import hashlib
+import json
+import os
+import uuid
+import zipfile
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from distglasso._errors import CheckpointError
+from distglasso._maths.moments import Weighting
+from distglasso._maths.pairs import Pairs, Symmetric
+from distglasso._maths.state import Fit, Point, Report, Status
+from distglasso._maths.subsets import Subset
+
+FORMAT_VERSION = 1
+_MANIFEST = "checkpoint.json"
+_PARTIAL = ".partial-"
+
+
+def digest(*parts: np.ndarray | str) -> str:
+    hashed = hashlib.sha256()
+    for part in parts:
+        hashed.update(part.encode() if isinstance(part, str) else np.ascontiguousarray(part).data)
+    return hashed.hexdigest()[:24]
+
+
+class Checkpoint:
+    def __init__(self, folder: str | os.PathLike[str], settings: Mapping[str, Any]):
+        """Check the settings now; the data can only be checked after the first pass."""
+        self._folder = Path(folder)
+        self._settings = json.loads(json.dumps(settings))
+        self._stored = self._read_manifest()
+        if self._stored is not None:
+            self._compare("settings", self._settings)
+
+    def bind(self, data: Mapping[str, Any]) -> None:
+        if self._stored is not None:
+            self._compare("data", data)
+            for leftover in self._folder.glob(_PARTIAL + "*"):
+                leftover.unlink(missing_ok=True)
+            return
+        manifest = {"format_version": FORMAT_VERSION, "settings": self._settings, "data": data}
+        self._write(_MANIFEST, lambda file: file.write(json.dumps(manifest, indent=1).encode()))
+
+    def save(self, key: str, fit: Fit) -> None:
+        subset = fit.point.weighting.subset
+        facts = {
+            "key": key,
+            "alpha": fit.alpha,
+            "subset": subset and vars(subset),
+            "complete": bool(fit.complete),
+            "status": fit.status.value,
+            "message": fit.message,
+            "n_iter": fit.n_iter,
+            "careful": fit.careful,
+            "report": fit.report._asdict(),
+            "objectives": fit.objectives,
+        }
+        arrays: dict[str, Any] = {"facts": np.array(json.dumps(facts))}
+        for name, point in (("point", fit.point), ("anchor", fit.anchor)):
+            if point is not None:
+                arrays |= {f"{name}_{part}": value for part, value in _flatten(point).items()}
+        self._write(f"{digest(key)}.npz", lambda file: np.savez(file, **arrays))
+
+    def load(self, key: str) -> Fit | None:
+        path = self._folder / f"{digest(key)}.npz"
+        if not path.exists():
+            return None
+        try:
+            with open(path, "rb") as file, np.load(file, allow_pickle=False) as arrays:
+                facts = json.loads(str(arrays["facts"]))
+                subset = facts["subset"] and Subset(**facts["subset"])
+                return Fit(
+                    facts["alpha"],
+                    _point(arrays, "point", subset),
+                    facts["complete"],
+                    status=Status(facts["status"]),
+                    message=facts["message"],
+                    n_iter=facts["n_iter"],
+                    report=Report(**facts["report"]),
+                    objectives=tuple(facts["objectives"]),
+                    anchor=_point(arrays, "anchor", subset) if "anchor_scalars" in arrays else None,
+                    careful=facts["careful"],
+                )
+        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+            raise CheckpointError(
+                f"The checkpoint file {path} is damaged ({error}). Delete that one file: its fit "
+                "is then done again, and the others are kept."
+            ) from error
+
+    def _read_manifest(self) -> dict[str, Any] | None:
+        path = self._folder / _MANIFEST
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            if not path.exists():
+                if any(not entry.name.startswith(_PARTIAL) for entry in self._folder.iterdir()):
+                    raise ValueError(f"it holds other files, and no {_MANIFEST}")
+                return None
+            manifest = json.loads(path.read_text())
+            version, _, _ = manifest["format_version"], manifest["settings"], manifest["data"]
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise CheckpointError(
+                f"{self._folder} cannot be used as a checkpoint: {error}. Name a new or empty folder."
+            ) from error
+        if version != FORMAT_VERSION:
+            raise CheckpointError(
+                f"The checkpoint {self._folder} has format version {version}, and this distglasso "
+                f"reads version {FORMAT_VERSION}. Upgrade distglasso, or name a new folder."
+            )
+        return manifest
+
+    def _compare(self, section: str, ours: Mapping[str, Any]) -> None:
+        assert self._stored is not None
+        theirs = self._stored[section]
+        differences = [
+            f"{name} was {theirs.get(name)!r} and is now {ours.get(name)!r}"
+            for name in {**theirs, **ours}
+            if theirs.get(name) != ours.get(name)
+        ]
+        if differences:
+            raise CheckpointError(
+                f"The checkpoint {self._folder} was made with other {section}: "
+                f"{'; '.join(differences)}. Repeat the original call, or name a new folder."
+            )
+
+    def _write(self, name: str, write: Callable[[IO[bytes]], object]) -> None:
+        partial = self._folder / f"{_PARTIAL}{uuid.uuid4().hex}"
+        try:
+            with open(partial, "xb") as file:
+                write(file)
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(partial, self._folder / name)
+        except OSError as error:
+            raise CheckpointError(
+                f"The checkpoint {self._folder} could not be written: {error}. Its earlier state "
+                "is intact: make room and run the same command again."
+            ) from error
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def _flatten(point: Point) -> dict[str, np.ndarray]:
+    arrays = {
+        "location": point.weighting.location,
+        "scalars": np.array([point.logdet, point.calibration, point.log_total]),
+    }
+    for name, matrix in (("precision", point.weighting.precision), ("inverse", point.covariance)):
+        arrays[f"{name}_diagonal"] = matrix.diagonal
+        arrays[f"{name}_pairs"] = matrix.pairs.codes
+        arrays[f"{name}_values"] = matrix.values
+    return arrays
+
+
+def _point(arrays: Mapping[str, np.ndarray], name: str, subset: Subset | None) -> Point:
+    location = arrays[f"{name}_location"]
+    precision, inverse = (
+        Symmetric(
+            arrays[f"{name}_{part}_diagonal"],
+            Pairs(len(location), arrays[f"{name}_{part}_pairs"]),
+            arrays[f"{name}_{part}_values"],
+        )
+        for part in ("precision", "inverse")
+    )
+    return Point(
+        Weighting(location, precision, subset), inverse, *arrays[f"{name}_scalars"].tolist()
+    )

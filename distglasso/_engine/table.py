@@ -1,0 +1,161 @@
+"""A source made ready for fitting: cleaned, scaled, and sampled."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from distglasso import _settings
+from distglasso._engine.blocks import Blocks
+from distglasso._engine.cleaning import Cleaned, clean, listing
+from distglasso._engine.memory import check_fits
+from distglasso._engine.runner import Runner
+from distglasso._engine.scan import Scan, scan
+from distglasso._errors import InputError
+from distglasso._maths.columns import median_and_spread
+from distglasso._maths.methods import Method
+from distglasso._maths.ranks import normal_scores
+from distglasso._maths.rows import Frame, Rows, as_floats
+from distglasso._maths.summary import Plan, Summary
+from distglasso._maths.tiles import LIMIT
+from distglasso._sources.source import Source
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    runner: Runner
+    blocks: Blocks
+    frame: Frame
+    # α applies to the data divided by this.
+    scale: np.ndarray
+    # The complete rows of the pilot sample: all of them, unless the table is `streamed`.
+    sample: Rows
+    streamed: bool
+    # Complete rows, and all rows.
+    count: int
+    length: int
+    labels: np.ndarray
+    # Each feature's share of the sample's rows that are off its median.
+    untied: np.ndarray
+    # Positions of dropped features, by reason.
+    dropped: dict[str, np.ndarray]
+    notes: list[str]
+    checksum: int
+
+    @property
+    def size(self) -> int:
+        return self.frame.size
+
+    @cached_property
+    def shared_sample(self) -> Any:
+        """The sample as an argument for tasks."""
+        return self.runner.share(self.sample)
+
+    def summarise(self, plan: Plan) -> Summary:
+        """One pass over all the rows."""
+        if not self.streamed:
+            return plan.summarise(self.sample)
+        return self.blocks.reduce("pass", summarise_block, merge_summaries, (plan, self.frame))
+
+    def sample_only(self) -> "Table":
+        return replace(self, streamed=False, count=len(self.sample))
+
+
+def summarise_block(work: tuple[Plan, Frame], block: np.ndarray, start: int) -> Summary:
+    return work[0].summarise(Rows(block, np.arange(start, start + len(block)), work[1]))
+
+
+def merge_summaries(work: tuple[Plan, Frame], left: Summary, right: Summary) -> Summary:
+    return work[0].merge(left, right)
+
+
+def prepare(
+    source: Source,
+    runner: Runner,
+    method: Method,
+    *,
+    standardize: str | None,
+    missing: str,
+    centred: bool,
+    checksum: bool,
+    progress: Callable[[str], None],
+) -> Table:
+    n, p = source.n_samples, source.n_features
+    if n < 2:
+        raise InputError(f"A fit needs at least 2 samples, and {source.name} has {n} sample(s).")
+    check_fits(n, p, runner)
+    # Ranks come from the sample itself, so it is larger for them.
+    aim = _settings.sample_rows(p, *((2**24, 2**20) if method.ranks else (2**23, 20_000)))
+    streamed = n > 2 * aim
+    blocks = Blocks(source, runner, cache=streamed)
+
+    def run_scan(wanted: np.ndarray) -> Scan:
+        progress(f"pass {blocks.passes + 1}: checking {n:,} samples of {p:,} features")
+        share = aim / n if streamed else 1.0
+        return scan(blocks, wanted, missing == "drop-features", share, checksum)
+
+    cleaned = clean(source, missing, run_scan)
+    columns, kept = cleaned.scan.columns, cleaned.kept
+    labels = source.features["feature"].values[kept]
+    sample, numbers = _complete_rows(cleaned, n)
+    median, spread, untied = median_and_spread(sample, centred)
+    sd = columns.sd[kept]
+    # A feature can be constant in the sample and vary elsewhere.
+    spread = np.where(spread > 0, spread, sd)
+
+    frame = Frame(kept, median, spread, not centred)
+    if method.ranks or standardize == "sd":
+        _refuse(~np.isfinite(sd), labels, "values so large that the standard deviation overflows")
+    if method.ranks:
+        mean = columns.mean[kept]
+        transform = normal_scores(sample, columns.count, mean, sd)
+        sample = transform.apply(sample)
+        frame = Frame(kept, mean * (not centred), sd, not centred, transform.thinned())
+    elif not method.bounded:
+        with np.errstate(over="ignore"):
+            reach = np.maximum(columns.high[kept] - median, median - columns.low[kept]) / spread
+        _refuse(reach >= LIMIT, labels, "values so large that the plain covariance overflows")
+    if (extreme := ~((frame.unit > 1e-140) & (frame.unit < 1e140))).any():
+        raise InputError(
+            f"The spread of {listing(labels[extreme])} is outside 1e-140 to 1e140, so its "
+            "precision cannot be stored. Change its unit, or mark its fill values as missing."
+        )
+
+    return Table(
+        runner,
+        blocks,
+        frame,
+        {None: np.ones(len(kept)), "sd": sd, "mad": spread}[standardize],
+        Rows(sample, numbers, replace(frame, columns=np.arange(len(kept)), transform=None), True),
+        streamed,
+        columns.count,
+        n,
+        labels,
+        untied,
+        {"missing": cleaned.missing, "constant": cleaned.constant},
+        cleaned.notes,
+        cleaned.scan.checksum,
+    )
+
+
+def _complete_rows(cleaned: Cleaned, n: int) -> tuple[np.ndarray, np.ndarray]:
+    pieces, numbers = cleaned.scan.pieces, np.concatenate(cleaned.scan.numbers)
+    sample = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+    if len(cleaned.kept) < sample.shape[1]:
+        sample = sample[:, cleaned.kept]
+    if cleaned.scan.columns.count < n:
+        complete = np.isfinite(sample).all(axis=1)
+        sample, numbers = sample[complete], numbers[complete]
+    if len(sample) < 2:
+        raise InputError("The pilot sample is empty: raise the setting distglasso.sample-rows.")
+    return as_floats(sample), numbers
+
+
+def _refuse(bad: np.ndarray, labels: np.ndarray, what: str) -> None:
+    if bad.any():
+        raise InputError(
+            f"{listing(labels[bad])}: {what}. Mark them as missing, or use method='gamma' with "
+            "standardize='mad', which gives such rows no weight."
+        )

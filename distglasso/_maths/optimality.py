@@ -1,0 +1,93 @@
+"""How good a point is, given the moments under its own weights."""
+
+import math
+
+import numpy as np
+
+from distglasso._maths.moments import Moments
+from distglasso._maths.pairs import Symmetric
+from distglasso._maths.state import Fit, Problem, Report
+
+# A variance this far below the start's means that the weights sit on tied values.
+_VANISHED = 1e-10
+_TIES = "the weights moved onto rows that share one value of a feature"
+
+
+def scatter_of(fit: Fit, moments: Moments) -> Symmetric:
+    return Symmetric(moments.variances, fit.point.pairs, moments.covariances)
+
+
+def assess(fit: Fit, moments: Moments, problem: Problem) -> Report:
+    """The objective, and the unit-free KKT residual over the working set."""
+    method, point = problem.method, fit.point
+    pairs, p = point.pairs, point.pairs.size
+    scatter, precision = scatter_of(fit, moments), fit.precision.on(pairs)
+    logdet, log_mean = point.logdet + problem.log_volume, moments.log_mean_weight
+    level, kappa = method.level(log_mean, logdet, p), method.balance(log_mean, p)
+    weights = fit.penalty or problem.penalty
+    penalty, gain = weights.on(pairs, fit.alpha), math.exp(-level)
+
+    edge = precision.values != 0
+    paid = penalty.diagonal @ precision.diagonal / 2
+    paid += penalty.values[edge] @ np.abs(precision.values[edge])
+    objective = method.loss(log_mean, moments.score / moments.count, logdet, p) + paid
+
+    spread = np.sqrt(scatter.diagonal + gain * penalty.diagonal)
+    gaps = scatter.values - kappa * point.covariance.values
+    excess = np.abs(gaps) - gain * penalty.values
+    excess[edge] = np.abs(gaps[edge] + gain * np.copysign(penalty.values, precision.values)[edge])
+    kkt = max(
+        np.abs(1 - kappa * point.covariance.diagonal / spread**2).max(),
+        np.abs((moments.mean - point.weighting.location) / spread).max(),
+        (excess / (spread[pairs.rows] * spread[pairs.cols])).max(initial=0.0),
+    )
+
+    alpha_max = math.nan
+    if fit.alpha == math.inf:
+        unit = weights.on(pairs, 1.0).values
+        alpha_max = (np.abs(gaps[unit > 0]) / unit[unit > 0]).max(initial=0.0) / gain
+    log_inliers = p / 2 * math.log1p(method.power) + moments.log_sums[2] - math.log(moments.count)
+    return Report(
+        moments.count,
+        moments.effective_samples,
+        float(objective),
+        float(kkt),
+        moments.log_total,
+        -math.expm1(min(log_inliers, 0.0)) + 0.0 if method.power else 0.0,
+        point.weighting.mean_distance(moments.mean, scatter) / max(kappa, 1e-300) - point.logdet,
+        level,
+        float(alpha_max),
+    )
+
+
+def collapse(fit: Fit, moments: Moments, problem: Problem, final: bool) -> str:
+    """Why the fit counts as collapsed, or "". A passing dip gets more room than a `final` one."""
+    n, effective = moments.count, moments.effective_samples
+    least = min(n / 2, 2.5)
+    asked = 0.0 if fit.point.weighting.subset else n * problem.least_share
+    if final:
+        power, p = problem.method.power, len(moments.mean)
+        if_clean = n * ((1 + 2 * power) / (1 + power) ** 2) ** (p / 2)
+        least = max(min(n / 2, 5), if_clean / 20, asked)
+    elif fit.n_iter > 2:
+        least = max(least, asked / 3)
+    if not effective >= least:
+        return f"the effective sample size fell to {effective:.3g} of {n:,} rows"
+    if not moments.variances.min() > _VANISHED:
+        return _TIES
+    return ""
+
+
+def has_no_minimum(fit: Fit, problem: Problem) -> bool:
+    """Whether a small residual hides a duality gap, as where S is singular on free pairs.
+
+    There Ω grows without bound while Ω⁻¹ comes ever closer to S.
+    """
+    precision, p = fit.precision, fit.point.pairs.size
+    penalty = (fit.penalty or problem.penalty).on(precision.pairs, fit.alpha)
+    if penalty.values.all():
+        return False
+    paid = penalty.diagonal @ precision.diagonal + 2 * penalty.values @ np.abs(precision.values)
+    kappa = problem.method.balance(fit.report.log_total - math.log(fit.report.count), p)
+    gap = fit.report.deviance + fit.point.logdet + paid * math.exp(-fit.report.level) / kappa - p
+    return abs(gap) > 0.5 + 10 * problem.tol * p

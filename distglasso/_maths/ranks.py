@@ -1,0 +1,51 @@
+"""The nonparanormal's truncated normal scores."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+# Knots for each feature in a stored transform.
+_KNOTS = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class NormalScores:
+    """A piecewise linear map for each feature, flat beyond its knots. Shape (knot, feature)."""
+
+    values: np.ndarray
+    scores: np.ndarray
+
+    def apply(self, block: np.ndarray) -> np.ndarray:
+        lines = np.array(block.T, np.float64, order="C")
+        for j, line in enumerate(lines):
+            mapped = np.interp(line, self.values[:, j], self.scores[:, j])
+            line[:] = np.where(np.isfinite(line), mapped, np.nan)
+        return lines.T
+
+    def thinned(self) -> "NormalScores":
+        """The same map on at most 4,096 knots, evenly spaced in the score."""
+        from scipy.special import ndtr, ndtri
+
+        count = len(self.values)
+        if count <= _KNOTS:
+            return self
+        edge = -ndtri(1 / count)
+        at = np.rint(ndtr(np.linspace(-edge, edge, _KNOTS - 1)) * count).astype(int) - 1
+        at = np.append(np.maximum(at, 0), count - 1)
+        return NormalScores(self.values[at], self.scores[at])
+
+
+def normal_scores(sample: np.ndarray, n: int, mean: np.ndarray, sd: np.ndarray) -> NormalScores:
+    """The paper's map x → mean + sd Φ⁻¹(F(x)), with F taken from `sample` and truncated for
+    `n` rows. Tied values share their average rank."""
+    from scipy.special import ndtri
+
+    cut = 1 / (4 * n**0.25 * math.sqrt(math.pi * math.log(n)))
+    lines = np.array(sample.T, np.float64, order="C")
+    lines.sort(axis=1)
+    scores = np.empty_like(lines)
+    for j, line in enumerate(lines):
+        ranks = (np.searchsorted(line, line, "left") + np.searchsorted(line, line, "right") + 1) / 2
+        scores[j] = mean[j] + sd[j] * ndtri(np.clip(ranks / len(line), cut, 1 - cut))
+    return NormalScores(lines.T, scores.T)

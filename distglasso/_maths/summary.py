@@ -1,0 +1,227 @@
+"""One read of a block for many models: the map and the reduce of a pass."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from distglasso._maths.methods import Method
+from distglasso._maths.moments import Moments, Weighting, merge_moments
+from distglasso._maths.pairs import Pairs
+from distglasso._maths.reference import Reference, second_moments
+from distglasso._maths.rows import Rows
+from distglasso._maths.tiles import accumulate_terms, evaluate_terms, group_terms
+
+# Beyond this many features and this share of all pairs, BLAS beats the sparse kernel.
+FEW_FEATURES = 32
+DENSE_SHARE = 0.25
+# Stands for the logarithm of zero where -inf would give NaN.
+_LOWEST = -1e300
+
+
+@dataclass(frozen=True, eq=False)
+class Query:
+    """What one fit wants from a pass."""
+
+    weighting: Weighting
+    pairs: Pairs
+    # The c of the share of outliers, which undoes the penalty's bias on d².
+    calibration: float = 1.0
+    # The drift compares exp(log weight - shift) with this reference's weights.
+    reference: Reference | None = None
+    shift: float = 0.0
+
+
+class Summary(NamedTuple):
+    moments: list[Moments]
+    # Σv and the triangle of each reference that was asked for.
+    references: list[tuple[float, np.ndarray]]
+
+
+class Distances:
+    """Squared distances of rows from several models."""
+
+    def __init__(self, weightings: Sequence[Weighting]):
+        p = len(weightings[0].location)
+        index = np.arange(p + 1)
+        own = np.concatenate([index * (p + 2), index[:p] * (p + 1) + p])
+        codes, coefficients = [], []
+        for weighting in weightings:
+            location, precision = weighting.location, weighting.precision
+            j, k, values = precision.pairs.rows, precision.pairs.cols, precision.values
+            pull = precision.diagonal * location
+            pull += np.bincount(j, values * location[k], p) + np.bincount(
+                k, values * location[j], p
+            )
+            codes.append(np.concatenate([own, precision.pairs.codes + j]))
+            coefficients += [precision.diagonal, [pull @ location], -2 * pull, 2 * values]
+        self._terms, order = group_terms(codes, p + 1)
+        self._coefficients = np.concatenate(coefficients)[order]
+        self._count = len(weightings)
+
+    def of_tiles(self, tiles: np.ndarray) -> np.ndarray:
+        out = np.empty((self._count, len(tiles) * tiles.shape[2]))
+        evaluate_terms(tiles, *self._terms, self._coefficients, out)
+        return out
+
+    def of_rows(self, rows: Rows) -> np.ndarray:
+        """Shape (model, row), with NaN for a row that has a gap."""
+        parts = [np.where(ok, self.of_tiles(tiles), np.nan) for _, tiles, ok in rows.chunks()]
+        return np.concatenate(parts, axis=1)[:, : len(rows)]
+
+
+class Plan:
+    """All that a pass needs, built once and sent to every block."""
+
+    def __init__(self, method: Method, queries: Sequence[Query], make: Sequence[Reference] = ()):
+        self.method, self.size = method, queries[0].pairs.size
+        self.pairs = [query.pairs for query in queries]
+        self._calibrations = np.array([[query.calibration] for query in queries])
+
+        # Lines of distances: the queries, then references whose model is none of theirs.
+        weightings = [query.weighting for query in queries]
+
+        def line(reference: Reference) -> int:
+            if reference.weighting not in weightings:
+                weightings.append(reference.weighting)
+            return weightings.index(reference.weighting)
+
+        self._make = [(line(reference), reference.shift) for reference in make]
+        drifting = [
+            (i, query, query.reference) for i, query in enumerate(queries) if query.reference
+        ]
+        self._drifting = [i for i, _, _ in drifting]
+        self._against = [line(reference) for _, _, reference in drifting]
+        self._shifts = np.array([[query.shift] for query in queries])
+        self._reference_shifts = np.array([[reference.shift] for _, _, reference in drifting])
+        self._distances = Distances(weightings)
+        self._subsets = [weighting.subset for weighting in weightings]
+
+        p = self.size
+        self._dense = [p > FEW_FEATURES and pairs.share > DENSE_SHARE for pairs in self.pairs]
+        squares, sums = np.arange(p) * (p + 2), np.arange(p) * (p + 1) + p
+        codes = [
+            sums if dense else np.concatenate([sums, squares, pairs.codes + pairs.rows])
+            for pairs, dense in zip(self.pairs, self._dense, strict=True)
+        ] + [squares] * len(drifting)
+        self._terms, self._order = group_terms(codes, p + 1)
+        self._ends = np.cumsum([0] + [len(own) for own in codes])
+
+    def summarise(self, rows: Rows) -> Summary:
+        # An overflow can only make a drift or a reference infinite, which certifies nothing.
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore", under="ignore"):
+            sweep = _Sweep(self, rows)
+            for start, tiles, complete in rows.chunks():
+                sweep.add(start, tiles, complete)
+            return sweep.finish()
+
+    def merge(self, left: Summary, right: Summary) -> Summary:
+        moments = zip(left.moments, right.moments, self.pairs, strict=True)
+        references = zip(left.references, right.references, strict=True)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return Summary(
+                [merge_moments(*parts) for parts in moments],
+                [(a[0] + b[0], a[1] + b[1]) for a, b in references],
+            )
+
+
+class _Sweep:
+    """Running sums over one block. Weights are kept relative to the largest so far."""
+
+    def __init__(self, plan: Plan, rows: Rows):
+        self.plan, self.rows = plan, rows
+        count = len(plan.pairs)
+        self.peaks = np.full(count, _LOWEST)
+        self.counts = np.zeros(count, np.int64)
+        self.totals, self.squares, self.calibrated, self.scores = np.zeros((4, count))
+        self.sums = np.zeros(len(plan._order))
+        lines = [i for i in range(count) if plan._dense[i]] + [line for line, _ in plan._make]
+        self.saved = {line: np.empty(len(rows)) for line in lines}
+        self.members = {
+            subset: subset.contains(rows.numbers) for subset in set(plan._subsets) if subset
+        }
+
+    def add(self, start: int, tiles: np.ndarray, complete: np.ndarray) -> None:
+        plan, count = self.plan, len(self.peaks)
+        real = min(len(complete), len(self.rows) - start)
+        distances = plan._distances.of_tiles(tiles)
+        logs = plan.method.log_weights(distances)
+        scores = plan.method.row_scores(distances[:count])
+        if self.members or not complete.all():
+            used = np.tile(complete, (len(logs), 1))
+            for line, subset in enumerate(plan._subsets):
+                if subset:
+                    used[line, :real] &= self.members[subset][start : start + real]
+            logs[~used] = -np.inf
+            scores = scores * used[:count]
+            self.counts += used[:count].sum(axis=1)
+        else:
+            self.counts += real
+        self.scores += scores.sum(axis=1)
+        for line, saved in self.saved.items():
+            saved[start : start + real] = logs[line, :real]
+
+        self._raise_peaks(logs[:count].max(axis=1))
+        relative = logs[:count] - self.peaks[:, None]
+        weights = np.empty((len(plan._ends) - 1, len(complete)))
+        own = np.exp(relative, out=weights[:count])
+        self.totals += own.sum(axis=1)
+        self.squares += np.vecdot(own, own)
+        self.calibrated += np.exp(relative / plan._calibrations).sum(axis=1)
+        if plan._drifting:
+            theirs = np.exp(logs[plan._against] - plan._reference_shifts)
+            ours = own[plan._drifting] * np.exp(self.peaks[:, None] - plan._shifts)[plan._drifting]
+            np.abs(ours - theirs, out=weights[count:])
+        # Denormal numbers are slow, and these cannot matter even beside a clipped value.
+        weights[weights < 1e-250] = 0
+        accumulate_terms(tiles, *plan._terms, weights, self.sums)
+
+    def _raise_peaks(self, highest: np.ndarray) -> None:
+        if not (highest > self.peaks).any():
+            return
+        drop = np.minimum(self.peaks - highest, 0)
+        self.peaks = np.maximum(self.peaks, highest)
+        factors = np.ones(len(self.plan._ends) - 1)
+        factors[: len(drop)] = shrink = np.exp(drop)
+        self.totals *= shrink
+        self.squares *= shrink * shrink
+        self.calibrated *= np.exp(drop / self.plan._calibrations[:, 0])
+        self.sums *= factors[self.plan._terms.owners]
+
+    def finish(self) -> Summary:
+        plan, p, count = self.plan, self.plan.size, len(self.peaks)
+        flat = np.empty_like(self.sums)
+        flat[plan._order] = self.sums
+        parts = [flat[begin:end] for begin, end in zip(plan._ends, plan._ends[1:], strict=False)]
+        drifts = dict(zip(plan._drifting, parts[count:], strict=True))
+        log_sums = np.log([self.totals, self.squares, self.calibrated]).T
+        log_sums += self.peaks[:, None] * [1, 2, 0]
+        log_sums[:, 2] += self.peaks / plan._calibrations[:, 0]
+        moments = []
+        for i, pairs in enumerate(plan.pairs):
+            squares, products = parts[i][p : 2 * p], parts[i][2 * p :]
+            if plan._dense[i]:
+                squares, products = np.zeros(p), np.zeros(len(pairs))
+                for matrix in self.rows.products(np.exp(self.saved[i] - self.peaks[i]), np.float64):
+                    squares += matrix.diagonal()
+                    products += matrix.take(pairs.codes)
+            total = self.totals[i] or 1.0
+            mean = parts[i][:p] / total if self.rows.frame.free_location else np.zeros(p)
+            moments.append(
+                Moments(
+                    int(self.counts[i]),
+                    log_sums[i],
+                    float(self.scores[i]),
+                    mean,
+                    squares / total - mean * mean,
+                    products / total - mean[pairs.rows] * mean[pairs.cols],
+                    drifts[i].copy() if i in drifts else np.empty(0),
+                    float(plan._shifts[i, 0]),
+                )
+            )
+        references = []
+        for line, shift in plan._make:
+            weights = np.exp(self.saved[line] - shift)
+            references.append((float(weights.sum()), second_moments(self.rows, weights)))
+        return Summary(moments, references)
