@@ -58,6 +58,19 @@ def cluster(
     >>> with dg.cluster("slurm", jobs=8, queue="short"):  # doctest: +SKIP
     ...     path = dg.fit_path("data.zarr")
     """
+    with opened(config, workers, scheduler, report, overrides) as client:
+        yield client
+
+
+@contextmanager
+def opened(
+    config: str | os.PathLike[str] | Mapping[str, Any] | None,
+    workers: int | None,
+    scheduler: str | os.PathLike[str] | None,
+    report: str | os.PathLike[str] | None,
+    overrides: Mapping[str, Any],
+) -> Iterator[Client]:
+    """`cluster`, for overrides with any keys."""
     import dask.config
 
     from distglasso._cluster import config as configs
@@ -73,7 +86,7 @@ def cluster(
         start = connect.existing(os.fspath(scheduler), settings)
     else:
         if workers is not None:
-            overrides["workers"] = workers
+            overrides = {**overrides, "workers": workers}
         settings = configs.load("local" if config is None else config, overrides)
         if settings["kind"] == "local":
             start = connect.local(settings)

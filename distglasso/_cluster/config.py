@@ -159,8 +159,8 @@ def assignments(items: Iterable[str]) -> dict[str, Any]:
             if text.startswith(("[", "{")):
                 raise InputError(f"The value in --set {item!r} is not YAML: {error}") from None
             value = text
-        # Text is taken as typed: YAML would cut it at " #" or split it at ": ".
-        typed = isinstance(value, bool | int | float) and " " not in text
+        # Text is taken as typed: YAML would cut it at " #" or read 1.10 as 1.1.
+        typed = isinstance(value, bool | int | float) and str(value).lower() == text.lower()
         if not (typed or text in ("", "null") or text.startswith(("[", "{"))):
             value = text
         result[key] = value
@@ -278,9 +278,9 @@ def _fill(given: Mapping[str, Any], schema: Schema, owner: str) -> Config:
 
 
 def _check_job(config: Config, margin_key: str, prefix: str) -> None:
-    if margin(config, margin_key) > values.seconds(config["walltime"]) / 2:
+    if margin(config, margin_key) > values.seconds(config["walltime"]) / 4:
         raise InputError(
-            f"{prefix}{margin_key} ({config[margin_key]}) must be at most half of "
+            f"{prefix}{margin_key} ({config[margin_key]}) must be at most a quarter of "
             f"{prefix}walltime ({config['walltime']})."
         )
     extra, condor = config["job_extra_directives"], config["kind"] == "htcondor"

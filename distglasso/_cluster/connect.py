@@ -52,7 +52,9 @@ def own_scheduler(
         log.setLevel(logging.ERROR)
         if dashboard is None:
             # Dask opens its HTTP ports regardless, and to every user of the machine.
-            routes = {f"distributed.{role}.http.routes": [] for role in ("scheduler", "worker")}
+            routes: Config = {
+                f"distributed.{role}.http.routes": [] for role in ("scheduler", "worker")
+            }
             stack.enter_context(dask.config.set(routes))
         try:
             cluster = LocalCluster(
@@ -120,7 +122,7 @@ def local(config: Config) -> Iterator[Client]:
     environment = {**dask.config.get(setting), **dict.fromkeys(THREAD_LIMITS, 1)}
     keys = new_keys() if config["tls"] else None
     with (
-        _restoring([*environment, "PYTHONHASHSEED"]),
+        _restoring([*environment, "PYTHONHASHSEED", "__DASK_PARENT_PID"]),
         dask.config.set({setting: environment}),
         own_scheduler(config, LOOPBACK, keys, **options) as client,
         watching(

@@ -42,12 +42,12 @@ def watching(
                     raise ClusterError(f"{what} within {format_time(wait)}.")
                 stop.wait(period if settled.is_set() else min(period, 0.1))
         except ClusterError as error:
-            failure.append(f"{error} {advice()}")
+            failure.append(f"{error}\n{advice()}")
         except Exception as error:
             failure.append(f"The cluster could not be kept up ({error!r}). {advice()}")
         settled.set()
-        while not stop.is_set():
-            client.loop.add_callback(_fail_pending, client, failure[0])
+        while not stop.is_set() and (loop := client.loop) is not None:
+            loop.add_callback(_fail_pending, client, failure[0])
             stop.wait(0.2)
 
     thread = threading.Thread(target=run, name="distglasso-watch", daemon=True)
