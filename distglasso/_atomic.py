@@ -4,6 +4,7 @@ import errno
 import os
 import shutil
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -45,6 +46,9 @@ def replacing(target: str | os.PathLike[str], overwrite: bool = False) -> Iterat
             "Free some space, or write elsewhere."
         ) from error
     finally:
+        if draft.is_dir():
+            # After a failure Zarr's other writes run on, and would make the folder again.
+            time.sleep(0.2)
         shutil.rmtree(staging, ignore_errors=True)
 
 

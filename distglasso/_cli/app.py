@@ -1,5 +1,7 @@
 """The list of commands."""
 
+from collections.abc import Callable
+
 from cyclopts import App, Parameter
 
 from distglasso._cli.demo import demo
@@ -24,6 +26,18 @@ app = App(
     result_action="return_value",
 )
 
-_COMMANDS = fit, path, score, edges, info, plot, convert, simulate, submit, config, demo
+_COMMANDS: list[Callable[..., object]] = [
+    fit,
+    path,
+    score,
+    edges,
+    info,
+    plot,
+    convert,
+    simulate,
+    submit,
+    config,
+    demo,
+]
 for position, command in enumerate(_COMMANDS):
-    app.command(command, sort_key=position)
+    app.command(sort_key=position)(command)

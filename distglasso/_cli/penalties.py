@@ -41,6 +41,6 @@ def _frame(path: Path) -> pd.DataFrame:
             except ValueError as error:
                 raise ValueError(f"in row {name!r}, {error}") from error
             names.append(name)
-    if not names or sorted(names) != sorted(columns):
-        raise ValueError("its rows and its columns do not have the same names")
+    if not names or sorted(set(names)) != sorted(columns) or len(names) != len(columns):
+        raise ValueError("its rows and its columns must have the same names, each once")
     return pd.DataFrame(np.array(rows), index=names, columns=columns)

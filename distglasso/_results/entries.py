@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from distglasso._errors import InputError
-from distglasso._results.points import PAIR
+from distglasso._results.model import MATRIX
 
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -18,7 +18,7 @@ def upper_entries(point: xr.Dataset, names: Sequence[str], *, diagonal: bool = F
 
     Only the upper triangle is read. The entries come sorted by row, then column.
     """
-    matrices = [point[name].transpose(*PAIR).data for name in names]
+    matrices = [point[name].transpose(*MATRIX).data for name in names]
     lazy = [matrix for matrix in matrices if isinstance(matrix, da.Array)]
     if lazy:
         tops, lefts = (np.cumsum((0, *sizes)) for sizes in lazy[0].chunks)

@@ -17,7 +17,8 @@ from distglasso._errors import InputError
 from distglasso._extras import require
 from distglasso._results.csv_text import write_csv
 from distglasso._results.entries import upper_entries
-from distglasso._results.points import PAIR, check_model, fitted_points, one_graph, path_dims
+from distglasso._results.model import MATRIX
+from distglasso._results.points import check_model, fitted_points, one_graph, path_dims
 
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
@@ -47,7 +48,7 @@ def edge_table(model: xr.Dataset) -> pd.DataFrame:
 def to_sparse(model: xr.Dataset, variable: str = "precision") -> sparse.csr_array:
     """One of the model's matrices as a symmetric SciPy array, in the order of `feature`."""
     point = one_graph(model, "A sparse matrix")
-    matrices = [name for name, array in point.items() if set(array.dims) == set(PAIR)]
+    matrices = [name for name, array in point.items() if set(array.dims) == set(MATRIX)]
     if variable not in matrices:
         raise InputError(f"variable must be one of {matrices}, not {variable!r}.")
     rows, columns, (values,) = upper_entries(point, [variable], diagonal=True)

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from distglasso._errors import InputError, warn
+from distglasso._results.model import MATRIX
 
-PAIR = ("feature", "feature_2")
 _REQUIRED = ("precision", "partial_correlation", "location", "n_edges", "alpha", "gamma")
 
 
@@ -24,7 +24,7 @@ def check_model(model: Any) -> None:
             f"This Dataset is not a model: it has no {', '.join(absent)}. "
             "Pass a result of fit, fit_path or load."
         )
-    if not set(PAIR) <= set(model["precision"].dims) or not np.array_equal(
+    if not set(MATRIX) <= set(model["precision"].dims) or not np.array_equal(
         model["feature"].values, model["feature_2"].values
     ):
         raise InputError(

@@ -48,11 +48,12 @@ def uploading(url: str, overwrite: bool, options: Options) -> Iterator[Path]:
         yield draft
         with _explained(url):
             files, root = _vacancy(url, overwrite, options)
-            old = files.find(root)
-            markers = [name for name in old if name[len(root) + 1 :] in ZARR_MARKERS]
-            for names in markers, [name for name in old if name not in markers]:
-                if names:
-                    files.rm(names)
+            for marker in ZARR_MARKERS:
+                if files.exists(f"{root}/{marker}"):
+                    files.rm_file(f"{root}/{marker}")
+            # The root of an object store is a bucket, which must outlive the old model.
+            if files.exists(root) and (old := files.ls(root, detail=False)):
+                files.rm(old, recursive=True)
             head = draft / "zarr.json"
             body = [file for file in draft.rglob("*") if file.is_file() and file != head]
             for batch in body, [head]:

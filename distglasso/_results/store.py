@@ -16,11 +16,11 @@ import zarr
 
 from distglasso._atomic import check_target, replacing
 from distglasso._errors import DistglassoError, InputError
-from distglasso._results.points import PAIR, check_model
+from distglasso._results.model import FORMAT_VERSION, MATRIX
+from distglasso._results.points import check_model
 from distglasso._results.remote import Options, check_url, is_url, shown, uploading
 from distglasso._results.zarr_files import write_dataset
 
-FORMAT_VERSION = 1
 # A child group, which xarray neither shows nor copies. It counts each array's chunks.
 _MANIFEST = "manifest"
 _EAGER_BYTES = 64 * 2**20
@@ -81,18 +81,9 @@ def load(path: str | os.PathLike[str], *, storage_options: Options = None) -> xr
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
             model = xr.open_zarr(group.store, chunks=None).drop_encoding()
-        for key, array in list(model.variables.items()):
-            if array.nbytes > _EAGER_BYTES and array.dims[-2:] == PAIR:
-                stored = group[str(key)]
-                matrix = _Matrix(store, str(key), stored.shape, stored.dtype, _identity(group))
-                lazy = da.from_array(
-                    matrix, stored.chunks, name=False, fancy=False, meta=np.empty(0, stored.dtype)
-                )
-                model[key] = array.copy(data=lazy)
-            elif array.dtype.kind == "T":
-                model[key] = array.load().to_base_variable().astype(object)
-            else:
-                array.load()
+        variables = {key: _read(store, group, str(key), v) for key, v in model.variables.items()}
+    coords = {key: variables.pop(key) for key in model.coords}
+    model = xr.Dataset(variables, coords, model.attrs)
     check_model(model)
     return model
 
@@ -140,6 +131,16 @@ class _Matrix:
                     "Load it again."
                 )
             return group[self.key][index]
+
+
+def _read(store: _Store, group: Any, key: str, array: xr.Variable) -> xr.Variable:
+    if array.nbytes > _EAGER_BYTES and array.dims[-2:] == MATRIX:
+        matrix = _Matrix(store, key, array.shape, array.dtype, _identity(group))
+        meta = np.empty(0, array.dtype)
+        data = da.from_array(matrix, group[key].chunks, name=False, fancy=False, meta=meta)
+    else:
+        data = array.values.astype(object) if array.dtype.kind == "T" else array.values
+    return xr.Variable(array.dims, data, array.attrs)
 
 
 def _identity(group: Any) -> bytes:

@@ -5,7 +5,7 @@ import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from distglasso._errors import InputError
 from distglasso._results.entries import upper_entries
@@ -110,7 +110,7 @@ def _penalty_axes(ax: Axes, alphas: np.ndarray, edges: np.ndarray) -> None:
         ax.set_xscale("log")
         span = alphas.max() / alphas.min()
         steps = (1,) if span > 300 else (1, 2, 5) if span > 12 else (1, 1.5, 2, 3, 4, 5, 7)
-        ax.xaxis.set_major_locator(LogLocator(subs=steps))
+        ax.xaxis.set_major_locator(LogLocator(subs=steps) if span > 4 else MaxNLocator(6))
         ax.xaxis.set_major_formatter(FormatStrFormatter("%.3g"))
         ax.xaxis.set_minor_formatter(NullFormatter())
     ax.set_xlabel("penalty α")

@@ -9,6 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap
 from matplotlib.lines import Line2D
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from distglasso._errors import InputError
 from distglasso._results.entries import upper_entries
@@ -19,6 +21,7 @@ from distglasso.plot._layout import network, positions
 _MAP_AXES = ("lon", "lat"), ("longitude", "latitude"), ("nav_lon", "nav_lat"), ("x", "y")
 # Up to this many features, every one is drawn and named.
 _FEW = 40
+_NAMES = 60
 
 
 def graph(
@@ -39,7 +42,7 @@ def graph(
     max_edges
         Draw at most this many edges, the strongest.
     labels
-        Name at most this many nodes, those with most edges first. The default is 40 in a
+        Name at most this many nodes, the hubs of each component first. The default is 60 in a
         network and none on a map.
     """
     point = one_graph(model, "A picture of the graph")
@@ -67,23 +70,37 @@ def graph(
 
     area = float(np.clip(2500 / max(len(nodes), 1), 1, 110))
     sizes = area * (0.5 + degree[nodes] / max(degree.max(), 1) * (1 if p <= _FEW else 4))
-    ax.scatter(*places[nodes].T, sizes, "#333333", linewidths=0, zorder=1.5 if names else 3)
+    x, y = places[nodes].T
+    ax.scatter(x, y, sizes, "#333333", linewidths=0, zorder=1.5 if names else 3)
     segments = np.stack([places[rows], places[columns]], axis=1)
     if names and "lon" in names[0]:
         segments, values = _short_way_round(segments, values, places[:, 0])
     _draw_edges(ax, segments, values)
 
-    busiest = nodes[np.argsort(-degree[nodes], kind="stable")]
     features = point["feature"].values
     canvas.annotate(
         ax,
-        ((places[k], canvas.short(features[k])) for k in busiest),
-        (0 if names else _FEW) if labels is None else labels,
+        (
+            (places[k], canvas.short(features[k]))
+            for k in _naming_order(nodes, rows, columns, degree)
+        ),
+        (0 if names else _NAMES) if labels is None else labels,
         size=10 if len(nodes) <= 20 else 7,
         gap=1 + np.sqrt(area) / 2,
     )
-    ax.set_title(title, fontsize="medium")
+    ax.set_title(title, fontsize="medium", pad=6 if names else 20)
     return ax
+
+
+def _naming_order(
+    nodes: np.ndarray, rows: np.ndarray, columns: np.ndarray, degree: np.ndarray
+) -> np.ndarray:
+    """Hubs first, with the names shared out among the components in proportion to size."""
+    links = sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), (len(degree),) * 2)
+    part = csgraph.connected_components(links, directed=False)[1]
+    nodes = nodes[np.lexsort((-degree[nodes], part[nodes]))]
+    rank = np.arange(len(nodes)) - np.searchsorted(part[nodes], part[nodes])
+    return nodes[np.argsort((rank + 0.5) / np.bincount(part)[part[nodes]], kind="stable")]
 
 
 def _map_axes(point: xr.Dataset, coords: Sequence[str] | bool | None) -> Sequence[str]:
@@ -116,7 +133,7 @@ def _draw_map(ax: Axes, places: np.ndarray, names: Sequence[str]) -> None:
         shade = ListedColormap(["#dde6ec"])
         ax.pcolormesh(xs, ys, cells, shading="nearest", cmap=shade, rasterized=True, zorder=0)
     else:
-        ax.scatter(*places.T, 10, "#c5ced4", linewidths=0, zorder=0)
+        ax.scatter(places[:, 0], places[:, 1], 10, "#c5ced4", linewidths=0, zorder=0)
     ax.set_xlabel(canvas.short(names[0]), **canvas.LITERAL)
     ax.set_ylabel(canvas.short(names[1]), **canvas.LITERAL)
     if "lon" in names[0] and min(len(xs), len(ys)) > 1:

@@ -20,8 +20,9 @@ _GROUPING_EDGES = 50_000
 def matrix(model: xr.Dataset, *, ax: Axes | None = None, reorder: bool | None = None) -> Axes:
     """Draw the partial correlations. White is exactly zero.
 
-    `reorder` puts linked features together; the default does so above 50 features. Above 170,
-    a cell covers several features and shows the strongest of their edges.
+    `reorder` puts linked features together, and above 50 features leaves out those with no
+    edge; the default does so above 50. Above 170, a cell covers several features and shows the
+    strongest of their edges.
     """
     point = one_graph(model, "A picture of the matrix")
     rows, columns, (values,) = upper_entries(point, ["partial_correlation"])
@@ -32,12 +33,17 @@ def matrix(model: xr.Dataset, *, ax: Axes | None = None, reorder: bool | None = 
     order = np.arange(p)
     if p > _NAMED if reorder is None else reorder:
         top = slice(-_GROUPING_EDGES, None)
-        order = np.array(grouped(network(rows[top], columns[top], abs(values[top]), order)))
+        linked = np.union1d(rows, columns) if p > _NAMED and len(rows) else order
+        order = np.array(grouped(network(rows[top], columns[top], abs(values[top]), linked)))
         title += "; linked features are put together"
+        if len(order) < p:
+            title += f"\n{p - len(order):,} features with no edge are not shown"
 
+    cell = np.zeros(p, int)
+    p = len(order)
     pool = -(-p // _CELLS)
     side = -(-p // pool)
-    cell = np.argsort(order) // pool
+    cell[order] = np.arange(p) // pool
     first, second = np.minimum(cell[rows], cell[columns]), np.maximum(cell[rows], cell[columns])
     strongest = np.full((side, side), -1)
     np.maximum.at(strongest, (first, second), np.arange(len(values)))
@@ -76,7 +82,7 @@ def matrix(model: xr.Dataset, *, ax: Axes | None = None, reorder: bool | None = 
         for (row, column), value in np.ndenumerate(image):
             if not np.isnan(value):
                 ink = "white" if abs(value) > 0.4 * limit else "black"
-                text = f"{value:.2f}" if abs(value) >= 0.005 else f"{value:.0e}"
+                text = f"{value:.2f}" if abs(value) >= 0.005 else f"{value:.1g}"
                 ax.text(column, row, text, ha="center", va="center", color=ink, fontsize=8)
     ax.set_title(title, fontsize="medium")
     return ax
