@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distglasso._maths.jit import inner, kernel
+from distglasso._maths.jit import inner, lean
 
 
 class Covariance(NamedTuple):
@@ -19,10 +19,6 @@ class Covariance(NamedTuple):
     children: np.ndarray
     root: np.ndarray
     moments: np.ndarray  # variance, slope on the parent, slope on the root
-
-    @property
-    def diagonal(self) -> np.ndarray:
-        return self.moments[0]
 
     def on(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         """The entries at pairs that are sorted by row."""
@@ -55,13 +51,13 @@ def _row(c: Covariance, j: int, out: np.ndarray) -> None:
             out[child] = moments[1, child] * out[np.uintp(parent[child])]
 
 
-@kernel
+@lean
 def _dense(c: Covariance, out: np.ndarray) -> None:
     for j in range(len(out)):
         _row(c, j, out[j])
 
 
-@kernel
+@lean
 def _entries(
     c: Covariance, rows: np.ndarray, cols: np.ndarray, row: np.ndarray, out: np.ndarray
 ) -> None:

@@ -5,7 +5,7 @@ import numpy as np
 from numba import types
 from numba.extending import get_cython_function_address
 
-from distglasso._maths.jit import inner
+from distglasso._maths.jit import inner, lean
 
 # Rows are mirrored into columns this many at a time, so that each write fills cache lines.
 BAND = 16
@@ -29,8 +29,8 @@ def cholesky(matrix: np.ndarray, size: int, stride: int, invert: bool, words: np
     """
     at = words.ctypes.data
     step = np.uintp(4)
-    words[0], words[1], words[2], words[3] = 0, size, stride, 0
-    words.view(np.uint8)[0] = ord("L")  # Fortran's lower triangle is our upper one.
+    # Every byte of the first word is "L": Fortran's lower triangle is our upper one.
+    words[0], words[1], words[2], words[3] = 0x4C4C4C4C, size, stride, 0
     if invert:
         _potri(at, at + step, matrix.ctypes.data, at + step + step, at + step + step + step)
     else:
@@ -63,3 +63,18 @@ def mirror(matrix: np.ndarray, first: int, last: int, begin: int, end: int) -> N
     for k in range(np.uintp(begin), np.uintp(end)):
         for j in range(np.uintp(first), np.uintp(last)):
             matrix[k, j] = matrix[j, k]
+
+
+def select(matrix: np.ndarray, index: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Return matrix[np.ix_(index, index)] * np.outer(scale, scale)."""
+    out = np.empty((len(index), len(index)))
+    _select(matrix, index, scale, out)
+    return out
+
+
+@lean
+def _select(matrix: np.ndarray, index: np.ndarray, scale: np.ndarray, out: np.ndarray) -> None:
+    for j in range(len(index)):
+        source, factor = np.uintp(index[j]), scale[j]
+        for k in range(len(index)):
+            out[j, k] = matrix[source, np.uintp(index[k])] * (factor * scale[k])

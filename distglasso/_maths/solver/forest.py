@@ -8,10 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distglasso._maths.jit import kernel
+from distglasso._maths.jit import inner, lean
 
 # Small cores are solved together, up to this many features, to save calls.
 _BATCH = 32
+
+# For each group, its features and the positions of the pairs inside it, both ascending.
+Groups = list[tuple[np.ndarray, np.ndarray]]
 
 
 class Forest(NamedTuple):
@@ -27,25 +30,62 @@ class Forest(NamedTuple):
 
 def split(
     size: int, rows: np.ndarray, cols: np.ndarray, linked: np.ndarray
-) -> tuple[Forest, list[tuple[np.ndarray, np.ndarray]]]:
-    """Split the graph of the `linked` pairs. Also gives each core's features and all its pairs."""
+) -> tuple[Forest, Groups]:
+    """Split the graph of the `linked` pairs. A core's group has its unlinked pairs too."""
     table = np.zeros((8, size), np.int64)
     n_children, n_cores = _split(rows, cols, linked, table)
     forest = Forest(table[0], table[1], table[2], table[3], table[4], table[5, :n_children])
-    if not n_cores:
-        return forest, []
-    features, feature_at = np.empty(size, np.int64), np.zeros(n_cores + 2, np.int64)
-    pairs, pair_at = np.empty(len(rows), np.int64), np.zeros(n_cores + 2, np.int64)
-    every = np.arange(size)
-    _group(forest.core, every, every, feature_at, features)
-    _group(forest.core, rows, cols, pair_at, pairs)
-    return forest, [
+    return forest, _groups(forest.core, n_cores, rows, cols)
+
+
+def components(size: int, rows: np.ndarray, cols: np.ndarray) -> Groups:
+    """The connected components that have an edge."""
+    label = np.full(size, -1, np.int64)
+    return _groups(label, _label(rows, cols, np.arange(size), label), rows, cols)
+
+
+def _groups(label: np.ndarray, count: int, rows: np.ndarray, cols: np.ndarray) -> Groups:
+    if not count:
+        return []
+    features, feature_at = np.empty(len(label), np.int64), np.zeros(count + 2, np.int64)
+    pairs, pair_at = np.empty(len(rows), np.int64), np.zeros(count + 2, np.int64)
+    every = np.arange(len(label))
+    _group(label, every, every, feature_at, features)
+    _group(label, rows, cols, pair_at, pairs)
+    return [
         (features[feature_at[c] : feature_at[c + 1]], pairs[pair_at[c] : pair_at[c + 1]])
-        for c in range(n_cores)
+        for c in range(count)
     ]
 
 
-@kernel
+@inner
+def _unite(leader: np.ndarray, j: int, k: int) -> None:
+    """Join two sets. The lowest feature leads."""
+    while leader[j] != j:
+        leader[j] = leader[leader[j]]
+        j = leader[j]
+    while leader[k] != k:
+        leader[k] = leader[leader[k]]
+        k = leader[k]
+    leader[j if j > k else k] = k if j > k else j
+
+
+@lean
+def _label(rows: np.ndarray, cols: np.ndarray, leader: np.ndarray, label: np.ndarray) -> int:
+    for e in range(len(rows)):
+        _unite(leader, rows[e], cols[e])
+    count = 0
+    for j in range(len(leader)):
+        first = leader[j] = leader[leader[j]]
+        if first != j:
+            if label[first] < 0:
+                label[first] = count
+                count += 1
+            label[j] = label[first]
+    return count
+
+
+@lean
 def _split(
     rows: np.ndarray, cols: np.ndarray, linked: np.ndarray, table: np.ndarray
 ) -> tuple[int, int]:
@@ -62,13 +102,7 @@ def _split(
             # When one edge is left, the exclusive or of a feature's edges names it.
             edge[j] ^= e
             edge[k] ^= e
-            while leader[j] != j:
-                leader[j] = leader[leader[j]]
-                j = leader[j]
-            while leader[k] != k:
-                leader[k] = leader[leader[k]]
-                k = leader[k]
-            leader[j if j > k else k] = k if j > k else j
+            _unite(leader, j, k)
 
     n_children = 0
     for leaf in range(size):
@@ -103,7 +137,7 @@ def _split(
     return n_children, n_cores
 
 
-@kernel
+@lean
 def _group(
     core: np.ndarray, rows: np.ndarray, cols: np.ndarray, at: np.ndarray, out: np.ndarray
 ) -> None:
@@ -120,7 +154,7 @@ def _group(
             at[c + 1] += 1
 
 
-@kernel
+@lean
 def marginalise(
     children: np.ndarray,
     parent: np.ndarray,
@@ -133,7 +167,7 @@ def marginalise(
         diagonal[parent[j]] -= values[edge[j]] ** 2 / diagonal[j]
 
 
-@kernel
+@lean
 def attach(
     children: np.ndarray,
     parent: np.ndarray,

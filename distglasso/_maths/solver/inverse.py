@@ -8,15 +8,14 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
-from distglasso._maths.jit import inner, kernel
+from distglasso._maths.jit import inner, lean
 from distglasso._maths.pairs import Symmetric
-from distglasso._maths.solver.dense import BAND, cholesky, combine, mirror
+from distglasso._maths.solver.dense import BAND, cholesky, combine, mirror, select
+from distglasso._maths.solver.forest import components
 
 # LAPACK takes over once every feature left is joined to this share of the others.
-_DENSE_SHARE = 0.3
+_DENSE_SHARE = 0.2
 _ONE = np.uint64(1)
 
 
@@ -28,20 +27,28 @@ class Inverse(NamedTuple):
     logdet: float
 
     def ordered(self) -> np.ndarray:
-        out = np.empty_like(self.matrix)
-        _reorder(self.matrix, self.place, out)
-        return out
+        return select(self.matrix, self.place, np.ones(len(self.place)))
+
+    def dense(self, out: np.ndarray) -> None:
+        out[:] = self.ordered()
 
 
 def invert(
-    diagonal: np.ndarray, rows: np.ndarray, cols: np.ndarray, values: np.ndarray
+    diagonal: np.ndarray,
+    rows: np.ndarray,
+    cols: np.ndarray,
+    values: np.ndarray,
+    zeros: np.ndarray | None = None,
 ) -> Inverse | None:
-    """Invert a symmetric matrix given by one triangle. None if it is not positive definite."""
+    """Invert a symmetric matrix given by one triangle. None if it is not positive definite.
+
+    The answer is written into `zeros`, if that is given.
+    """
     size = len(diagonal)
     links = np.zeros((size, (size + 63) // 64), np.uint64)
     place, index = np.empty(size, np.int64), np.empty(size, np.uint32)
     tail = _order(rows, cols, values, links, place, np.empty(size, np.int32))
-    matrix = np.zeros((size, size))
+    matrix = np.zeros((size, size)) if zeros is None else zeros
     room = np.empty(size), np.empty(size), np.empty(4, np.int32)
     logdet = _invert(diagonal, rows, cols, values, place, tail, matrix, index, *room)
     return Inverse(matrix, place, logdet) if abs(logdet) < np.inf else None
@@ -51,20 +58,11 @@ def inverse_blocks(precision: Symmetric) -> Iterator[tuple[np.ndarray, np.ndarra
     """Yield (features, dense inverse) for each connected component of two or more features."""
     precision = precision.without_zeros()
     size, rows, cols = precision.pairs.size, precision.pairs.rows, precision.pairs.cols
-    graph = coo_array((precision.values, (rows, cols)), shape=(size, size))
-    count, label = connected_components(graph, directed=False)
-    features, edges = np.argsort(label, kind="stable"), np.argsort(label[rows], kind="stable")
-    feature_at = np.searchsorted(label[features], np.arange(count + 1))
-    edge_at = np.searchsorted(label[rows[edges]], np.arange(count + 1))
+    diagonal, values = np.asarray(precision.diagonal, float), np.asarray(precision.values, float)
     local = np.empty(size, np.int64)
-    local[features] = np.arange(size) - feature_at[label[features]]
-    for c in np.flatnonzero(np.diff(feature_at) > 1):
-        members, own = (
-            features[feature_at[c] : feature_at[c + 1]],
-            edges[edge_at[c] : edge_at[c + 1]],
-        )
-        diagonal, values = precision.diagonal[members], precision.values[own]
-        yield members, _block(diagonal, local[rows[own]], local[cols[own]], values)
+    for features, own in components(size, rows, cols):
+        local[features] = np.arange(len(features))
+        yield features, _block(diagonal[features], local[rows[own]], local[cols[own]], values[own])
 
 
 def _block(*entries: np.ndarray) -> np.ndarray:
@@ -84,7 +82,7 @@ def _bits(word: np.uint64) -> int:
     return np.int64((word * np.uint64(0x0101010101010101)) >> np.uint64(56))  # type: ignore
 
 
-@kernel
+@lean
 def _order(
     rows: np.ndarray,
     cols: np.ndarray,
@@ -140,7 +138,7 @@ def _order(
 
 @inner
 def _nonzeros(matrix: np.ndarray, i: int, index: np.ndarray, weights: np.ndarray) -> int:
-    count = 0
+    count = np.intp(0)
     for k in range(i):
         if matrix[i, k] != 0:
             index[count], weights[count] = k, matrix[i, k]
@@ -148,7 +146,7 @@ def _nonzeros(matrix: np.ndarray, i: int, index: np.ndarray, weights: np.ndarray
     return count
 
 
-@kernel
+@lean
 def _invert(
     diagonal: np.ndarray,
     rows: np.ndarray,
@@ -184,12 +182,12 @@ def _invert(
                 matrix[target, index[b]] -= factor * weights[b]
 
     for i in range(tail):
-        mirror(matrix, i, i + 1, i - i, i)
-    if not cholesky(matrix, tail, size, tail < 0, words):
+        mirror(matrix, i, i + 1, np.intp(0), i)
+    if not cholesky(matrix, tail, size, np.bool_(False), words):
         return np.nan
     for i in range(tail):
         logdet += 2 * np.log(matrix[i, i])
-    cholesky(matrix, tail, size, tail >= 0, words)
+    cholesky(matrix, tail, size, np.bool_(True), words)
     for i in range(tail):
         mirror(matrix, i, i + 1, i + 1, tail)
 
@@ -207,13 +205,5 @@ def _invert(
                 for a in range(count):
                     total += weights[a] * matrix[k, index[a]]
                 matrix[i, k] = matrix[k, i] = total
-        mirror(matrix, first, last, first - first, first)
+        mirror(matrix, first, last, np.intp(0), first)
     return logdet
-
-
-@kernel
-def _reorder(matrix: np.ndarray, place: np.ndarray, out: np.ndarray) -> None:
-    for j in range(len(place)):
-        source = np.uintp(place[j])
-        for k in range(len(place)):
-            out[j, k] = matrix[source, np.uintp(place[k])]

@@ -55,7 +55,7 @@ def newton(
             factor[at + np.uintp(b)] = gram[at + np.uintp(b)] if x[a] != 0 and x[b] != 0 else 0.0
         if x[a] == 0:
             factor[a * n + a] = 1.0
-    if not cholesky(factor, n, n, n < 0, words):
+    if not cholesky(factor, n, n, np.bool_(False), words):
         return
     for _ in range(n):
         for a in range(n):

@@ -5,50 +5,35 @@ diagonal entry is 1, unless that would leave less than `floor[j]` of the varianc
 then it is raised. So W stays positive definite from any start, feasible or not.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from distglasso._maths.jit import kernel
+from distglasso._maths.jit import lean
+from distglasso._maths.solver.columns import Columns
 from distglasso._maths.solver.dense import BAND, combine, mirror
 from distglasso._maths.solver.lasso import PENALTY, TARGET, X, coordinate_descent, newton
 
 
-class Columns(NamedTuple):
-    """Each pair twice: slots at[j] to at[j + 1] belong to column j."""
-
-    at: np.ndarray
-    other: np.ndarray
-    scatter: np.ndarray
-    penalty: np.ndarray
-    slope: np.ndarray
-    active: np.ndarray
-    noise: np.ndarray  # the unexplained variance of each feature
-    floor: np.ndarray
-
-
-@kernel
+@lean
 def sweep(
     covariance: np.ndarray,
     columns: Columns,
     tol: float,
     overshoot: float,
-    easing: float,
     work: np.ndarray,
     index: np.ndarray,
     squares: np.ndarray,
     words: np.ndarray,
 ) -> tuple[float, float]:
-    """Returns the root of the summed squared changes, and the lowest floor that was met or 1."""
+    """Returns the root of the summed squared changes, and the most that a diagonal was raised."""
     at, other, scatter, penalty, slope, active, noise, floor = columns
     size = len(covariance)
     slots, features, used = index[0], index[1], index[2]
     weights, column, gram, factor = work[-1], work[-2], squares[0], squares[1]
-    change, lowest = 0.0, 1.0
+    change, raised = 0.0, 0.0
     for j in range(size):
         first = j - j % BAND
         begin, end = np.uintp(at[j]), np.uintp(at[j + 1])
-        n, length = 0, 0.0
+        n, length = np.intp(0), 0.0
         for s in range(begin, end):
             if active[s]:
                 slots[n] = s
@@ -58,7 +43,7 @@ def sweep(
         limit = 0.05 * noise[j] / (length + 0.05)
         limit = 1e-15 * (1 + length) + (tol if tol < limit else limit)
 
-        count = 0
+        count = np.intp(0)
         for _ in range(60):
             for a in range(n):
                 s = slots[a]
@@ -76,7 +61,7 @@ def sweep(
                     break
                 newton(gram, n, work, factor, words)
 
-            count = 0
+            count = np.intp(0)
             for a in range(n):
                 s = slots[a]
                 slope[s], active[s] = work[X, a], work[X, a] != 0
@@ -103,7 +88,7 @@ def sweep(
                 n = kept
             for a in range(count, n):
                 active[slots[a]] = True
-            if worst <= limit:
+            if worst <= 4 * limit:
                 break
 
         explained, drift = 0.0, 0.0
@@ -116,8 +101,7 @@ def sweep(
         noise[j], column[j] = 1 - explained, 1.0
         if not noise[j] >= floor[j]:
             noise[j], column[j], extra = floor[j], explained + floor[j], 0.0
-            lowest = floor[j] if floor[j] < lowest else lowest
-            floor[j] *= easing
+            raised = column[j] - 1 if column[j] - 1 > raised else raised
         for k in range(size):
             step = column[k] - covariance[j, k]
             change += step * step
@@ -126,6 +110,6 @@ def sweep(
         last = first + BAND if first + BAND < size else size
         mirror(covariance, j, j + 1, first, last)
         if j + 1 == last:
-            mirror(covariance, first, last, first - first, first)
+            mirror(covariance, first, last, np.intp(0), first)
             mirror(covariance, first, last, last, size)
-    return np.sqrt(change), lowest
+    return np.sqrt(change), raised
