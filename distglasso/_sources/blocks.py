@@ -27,8 +27,8 @@ def as_dask(source: Source) -> da.Array:
     return da.Array(layer, name, chunks, meta=np.empty((0, 0), dtype))
 
 
-def field_as_dask(array: Any, packing: Packing, name: str) -> da.Array:
-    """A NumPy array, Dask array or Slab as a Dask array of decoded values."""
+def field_as_dask(array: Any, packing: Packing, name: str, first: tuple[int, ...]) -> da.Array:
+    """A NumPy array, Dask array or Slab as decoded values, with the axes `first` in front."""
     if isinstance(array, np.ndarray):
         array = da.from_array(array, name=False, asarray=False)
     elif not isinstance(array, da.Array):
@@ -36,6 +36,7 @@ def field_as_dask(array: Any, packing: Packing, name: str) -> da.Array:
             "auto", array.shape, dtype=array.dtype, previous_chunks=tuple(array.chunks)
         )
         array = _from_reader(_Boxes(array), chunks)
+    array = da.moveaxis(array, first, range(len(first)))
     if packing == Packing():
         return array
     meta = np.empty((0,) * array.ndim, packing.dtype(array.dtype, name))

@@ -10,9 +10,17 @@ import xarray as xr
 
 from distglasso._errors import InputError
 from distglasso._sources import layout
-from distglasso._sources.labels import column_features, few, grid_features
+from distglasso._sources.labels import (
+    GRID_ATTR,
+    column_features,
+    few,
+    grid_features,
+    plain,
+    simple_attrs,
+)
+from distglasso._sources.raw import stage
 from distglasso._sources.request import Request
-from distglasso._sources.slabs import Part, SlabReader
+from distglasso._sources.slabs import Part, SlabReader, is_dask
 from distglasso._sources.source import Source
 from distglasso._sources.values import Packing, check_exact, to_float
 
@@ -27,10 +35,6 @@ class Field:
     array: Any
     name: str
     packing: Packing = field(default_factory=Packing)
-
-
-def is_dask(array: Any) -> bool:
-    return hasattr(array, "__dask_graph__")
 
 
 def sample_dims(dims: Sequence[Hashable], request: Request, name: str) -> tuple[Hashable, ...]:
@@ -89,7 +93,7 @@ def from_array(array: Any, request: Request, name: str, packing: Packing | None 
 def from_fields(
     fields: Sequence[Field],
     samples: Sequence[Hashable],
-    coords: Mapping[Hashable, xr.DataArray],
+    coords: Mapping[Hashable, xr.Variable],
     request: Request,
     name: str,
 ) -> Source:
@@ -110,13 +114,17 @@ def from_fields(
     rows, bounds = _rows(fields, samples, shape, width, request, name)
 
     feature_coords = {
-        str(key): _unstacked(coord)
+        str(key): coord
         for key, coord in coords.items()
         if coord.dims and set(map(str, coord.dims)) <= set(others)
     }
     labelled = len(fields) > 1 or len(others) != 1 or next(iter(others)) in feature_coords
-    if list(variables.values()) == [["feature"]] and not feature_coords:
+    flat = list(variables.values()) == [["feature"]]
+    if flat and not feature_coords:
         features = column_features(width, name)
+    elif flat and _is_converted(feature_coords.get("feature")):
+        kept = {key: ("feature", plain(c.values), c.attrs) for key, c in feature_coords.items()}
+        features = xr.Dataset(coords=kept)
     else:
         features = grid_features(variables, others, feature_coords, name)
     # Results have a dimension `feature` of their own.
@@ -130,23 +138,17 @@ def from_fields(
     return Source(rows, bounds, features, labelled, sample_sizes, sample_coords, name)
 
 
-def _unstacked(coord: xr.DataArray) -> xr.Variable:
-    """A stacked dimension's tuples as text; its levels are coordinates of their own."""
-    index = coord.indexes.get(coord.name) if coord.name in coord.dims else None
-    if index is None or index.nlevels == 1:
-        return coord.variable
-    from distglasso._sources.labels import plain, spell
-
-    levels = [
-        [f"{level}={tick}" for tick in spell(plain(index.get_level_values(level)))]
-        for level in sorted(index.names)
-    ]
-    return xr.Variable(coord.dims, np.array(list(map(",".join, zip(*levels, strict=True))), object))
+def _is_converted(labels: xr.Variable | None) -> bool:
+    """Whether these are labels of our own, which know their grid already."""
+    return (
+        labels is not None
+        and GRID_ATTR in labels.attrs
+        and len(set(labels.values.tolist())) == labels.size
+    )
 
 
-def _sample_coord(coord: xr.DataArray, renamed: Mapping[Hashable, Hashable]) -> xr.Variable:
-    variable = _unstacked(coord)
-    attrs = {key: value for key, value in variable.attrs.items() if key != "bounds"}
+def _sample_coord(variable: xr.Variable, renamed: Mapping[Hashable, Hashable]) -> xr.Variable:
+    attrs = simple_attrs(variable.attrs)
     data = variable.data if variable.chunks else variable.values
     return xr.Variable([renamed[dim] for dim in variable.dims], data, attrs)
 
@@ -171,46 +173,48 @@ def _rows(
         rows = tables[0] if len(tables) == 1 else np.concatenate(tables, axis=1, dtype=dtype)
         return rows, layout.cut(n, 1, layout.rows_per_block(row_bytes))
 
+    fields = [
+        replace(f, array=replace(f.array, sample_axes=own))
+        if hasattr(f.array, "sample_axes")
+        else f
+        for f, own in zip(fields, axes, strict=True)
+    ]
+    plans, rereads = [], 1.0
+    for i, (f, own) in enumerate(zip(fields, axes, strict=True)):
+        if isinstance(f.array, np.ndarray):
+            continue
+        plan = layout.plan(shape, [f.array.chunks[axis] for axis in own], row_bytes)
+        if plan.rereads > layout.STRETCH and _is_read_again(f.array, own):
+            if request.scratch is None:
+                rereads = max(rereads, plan.rereads)
+            else:
+                fields[i] = replace(f, array=stage(f.array, own, request.scratch, f.name))
+                plan = layout.plan(shape, [1] * len(shape), row_bytes)
+        plans.append((math.prod(f.array.shape), plan))
+    layout.hint_convert(rereads, name)
     # The largest stored variable decides where blocks end.
-    lead = max(
-        (i for i, f in enumerate(fields) if not isinstance(f.array, np.ndarray)),
-        key=lambda i: math.prod(fields[i].array.shape),
-    )
-    plan = layout.plan(shape, [fields[lead].array.chunks[a] for a in axes[lead]], row_bytes)
+    plan = max(plans, key=lambda pair: pair[0])[1]
+
     if any(is_dask(f.array) or isinstance(f.array, np.ndarray) for f in fields):
         from distglasso._sources import blocks, lazy
 
-        if request.scratch is None and math.prod(fields[lead].array.shape):
-            layout.hint_convert(
-                plan.rereads if _split_by_features(fields[lead], samples) else 1, name
-            )
         arrays = [
-            np.moveaxis(blocks.field_as_dask(f.array, f.packing, f.name), own, front)
+            blocks.field_as_dask(f.array, f.packing, f.name, own)
             for f, own in zip(fields, axes, strict=True)
         ]
         return lazy.table(arrays, plan, dtype, [f.name for f in fields]), plan.bounds
-
-    slabs = [
-        replace(f.array, sample_axes=own) if hasattr(f.array, "sample_axes") else f.array
-        for f, own in zip(fields, axes, strict=True)
-    ]
-    if request.scratch is None:
-        layout.hint_convert(plan.rereads, name)
-    elif plan.rereads > layout.STRETCH:
-        from distglasso._sources.staging import stage
-
-        slabs = [stage(slab, request.scratch) for slab in slabs]
-    parts = zip(slabs, axes, fields, strict=True)
-    return SlabReader(tuple(Part(s, own, f.packing, f.name) for s, own, f in parts)), plan.bounds
+    parts = (Part(f.array, own, f.packing, f.name) for f, own in zip(fields, axes, strict=True))
+    return SlabReader(tuple(parts)), plan.bounds
 
 
-def _split_by_features(f: Field, samples: Sequence[Hashable]) -> bool:
-    """One big Dask chunk is cut up once; only chunks across the features are gathered again."""
-    return not is_dask(f.array) or any(
-        count > 1
-        for dim, count in zip(f.dims, f.array.numblocks, strict=True)
-        if dim not in samples
-    )
+def _is_read_again(array: Any, sample_axes: Sequence[int]) -> bool:
+    """Dask cuts up one big chunk once; only chunks across the features must all be gathered."""
+    if not is_dask(array):
+        return True
+    from distglasso._sources.lazy import lives_on_cluster
+
+    across = [count for axis, count in enumerate(array.numblocks) if axis not in sample_axes]
+    return math.prod(across) > 1 and not lives_on_cluster(array)
 
 
 def _in_memory(table: np.ndarray, f: Field, dtype: np.dtype) -> np.ndarray:

@@ -10,8 +10,9 @@ from distglasso._errors import InputError, warn
 from distglasso._sources import layout
 from distglasso._sources.labels import column_features, few, plain
 from distglasso._sources.request import Request
+from distglasso._sources.slabs import Part, SlabReader
 from distglasso._sources.source import Source
-from distglasso._sources.values import check_exact, float_dtype, is_real
+from distglasso._sources.values import Packing, check_exact, float_dtype, is_real
 from distglasso._sources.words import Numbers
 
 _RESULTS = ("feature", "weight", "distance", "outlier", "residual", "data")
@@ -42,7 +43,7 @@ def id_columns(request: Request, names: Sequence[Any], index: Any, name: str) ->
 def warn_set_aside(columns: Sequence[Any], name: str) -> None:
     if columns:
         warn(
-            f"No numbers were found in the column{'s' * (len(columns) > 1)} {few(columns)} of "
+            f"There are words or dates in the column{'s' * (len(columns) > 1)} {few(columns)} of "
             f"{name}, taken as labels and not fitted. Name label columns with dim (--dim) "
             "to say so yourself."
         )
@@ -62,11 +63,11 @@ def from_table(
     dim: Hashable = "sample",
 ) -> Source:
     """An array in memory or a Slab, with its columns' names (or None) and its rows' labels."""
-    from distglasso._sources.slabs import Part, SlabReader
-    from distglasso._sources.values import Packing
-
     if transpose:
-        columns, ids = next(iter(ids.values()), None), {} if columns is None else {"": columns}
+        columns, ids = (
+            next(iter(ids.values()), None),
+            {} if columns is None else {"": plain(columns)},
+        )
         dim = "sample"
     n, p = values.shape[:: -1 if transpose else 1]
     layout.check_size(n, p, name)
@@ -101,22 +102,30 @@ def from_frame(frame: pd.DataFrame, request: Request, name: str = "the DataFrame
 
     dtypes = frame.dtypes.tolist()
     if request.dims or request.variables or any(number_dtype(t) is None for t in set(dtypes)):
-        names = frame.columns.tolist()
-        labels = id_columns(request, names, dim, name)
-        chosen = find_columns(request.variables, names, name)
-        if not chosen:
-            words = [j for j in range(len(names)) if j not in labels and is_words(frame.iloc[:, j])]
-            if len(words) < len(names):
-                warn_set_aside([names[j] for j in words], name)
-            labels += words
-            chosen = sorted(set(range(len(names))) - set(labels))
-            if words and not chosen:
-                raise InputError(f"No column of {name} holds numbers: {few(names)}.")
-        ids |= {str(names[j]): row_labels(frame.iloc[:, j]) for j in labels}
+        chosen, labels = split_columns(frame, request, name)
+        ids |= {str(frame.columns[j]): row_labels(frame.iloc[:, j]) for j in labels}
         frame = frame.iloc[:, chosen]
     columns = None if _is_positions(frame.columns) else plain(frame.columns)
     values = frame_values(frame, name)
     return from_table(values, columns, ids, request.transpose, name, coordinate_name(dim))
+
+
+def split_columns(
+    frame: pd.DataFrame, request: Request, name: str, index: Sequence[str] = ()
+) -> tuple[list[int], list[int]]:
+    """The positions of the columns to fit, and of those that label the rows."""
+    names = frame.columns.tolist()
+    labels = id_columns(request, names, frame.index.name, name)
+    labels += [j for j in find_columns(index, names, name) if j not in labels]
+    if request.variables:
+        return find_columns(request.variables, names, name), labels
+    others = [j for j, dtype in enumerate(frame.dtypes) if number_dtype(dtype) is None]
+    words = [j for j in others if j not in labels and _is_words(frame.iloc[:, j], j == 0)]
+    chosen = sorted(set(range(len(names))) - {*labels, *words})
+    if words and not chosen:
+        raise InputError(f"No column of {name} holds numbers: {few(names)}.")
+    warn_set_aside([names[j] for j in words], name)
+    return chosen, labels + words
 
 
 def _is_positions(index: pd.Index) -> bool:
@@ -129,13 +138,11 @@ def row_labels(column: Any) -> np.ndarray:
     return plain(column)
 
 
-def is_words(column: pd.Series) -> bool:
-    """Whether a column holds labels: dates, categories, or text of which little is numbers."""
-    if number_dtype(column.dtype) is not None or column.dtype.kind == "c":
-        return False
+def _is_words(column: pd.Series, first: bool) -> bool:
+    """Whether a column of no numeric type holds labels: dates, categories or words."""
     if column.dtype.kind in "mM" or isinstance(column.dtype, pd.CategoricalDtype):
         return True
-    return Numbers().are_labels(column.dropna().head(1000).tolist())
+    return Numbers().are_labels(column.dropna().head(1000).tolist(), first)
 
 
 def frame_dtype(dtypes: Sequence[Any], name: str) -> np.dtype:

@@ -1,8 +1,155 @@
+"""xarray objects and Dask arrays."""
+
+import sys
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from typing import Any
 
-from distglasso._sources.fields import from_array
-from distglasso._sources.lazy import with_known_chunks
+import numpy as np
+import xarray as xr
+
+from distglasso._errors import InputError
+from distglasso._sources import catalogue
+from distglasso._sources.fields import Field, from_array, from_fields, sample_dims
+from distglasso._sources.guard import Guard, original_of
+from distglasso._sources.labels import plain, spell
+from distglasso._sources.request import Request
+from distglasso._sources.slabs import Box, is_dask
+from distglasso._sources.source import Source
+from distglasso._sources.values import Packing, float_dtype
 
 
-def from_dask(data: Any, request: Any) -> Any:
-    return from_array(with_known_chunks(data), request, "the Dask array")
+def from_dask(array: Any, request: Request) -> Source:
+    from distglasso._sources.lazy import with_known_chunks
+
+    name, guard = "the Dask array", Guard(request.allow_unwritten)
+    original = original_of(array)
+    if "zarr" in sys.modules and isinstance(original, sys.modules["zarr"].Array):
+        guard.lazy(original)
+        if guard.slab is not None:
+            return from_array(guard.slab, request, guard.slab.name)
+    return from_array(with_known_chunks(guard.graph(array)), request, name)
+
+
+def from_xarray(data: Any, request: Request) -> Source:
+    if isinstance(data, xr.DataTree):
+        data = data.to_dataset()
+    if isinstance(data, xr.Dataset):
+        name = "the Dataset"
+        keys, samples = catalogue.choose(
+            data.variables, data.coords, data.attrs, request, name, True
+        )
+        variables = {str(key): data.variables[key] for key in keys}
+    else:
+        data = xr.DataArray(data) if isinstance(data, xr.Variable) else data
+        name, keys = "the DataArray", []
+        if request.variables and request.variables != (data.name,):
+            raise InputError("A DataArray has no variables to choose. Leave out `variable`.")
+        samples = sample_dims(data.dims, request, name)
+        if len(samples) == data.ndim:
+            raise InputError(
+                f"All dimensions of the DataArray {data.dims} run over samples, so it has no "
+                "features. Name fewer in dim, or give a Dataset of several variables."
+            )
+        variables = {str(data.name or "data"): data.variable}
+    fields = [
+        _field(key, variable, samples, request, f"the variable {key!r}" if keys else name)
+        for key, variable in variables.items()
+    ]
+    coords = {key: _coordinate(coord) for key, coord in data.coords.items() if key not in keys}
+    return from_fields(fields, samples, coords, request, name)
+
+
+@dataclass(frozen=True)
+class _LazySlab:
+    """A variable that xarray reads when it is indexed."""
+
+    variable: xr.Variable
+    chunks: tuple[Any, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.variable.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.variable.dtype
+
+    def read(self, box: Box) -> np.ndarray:
+        return np.require(self.variable[box].values, requirements="W")
+
+
+def _field(key: str, variable: xr.Variable, samples: Any, request: Request, name: str) -> Field:
+    float_dtype(variable.dtype, name)
+    guard = Guard(request.allow_unwritten, samples)
+    array: Any
+    if variable._in_memory:
+        array = variable.values
+    elif is_dask(variable._data):
+        # Our own blocks keep memory bounded however the store is chunked.
+        original = original_of(variable.data)
+        inner = guard.lazy(original.array) if hasattr(original, "indexer_cls") else None
+        array = guard.graph(variable.data) if guard.slab is None else _slab(variable, inner)
+    else:
+        array = _slab(variable, guard.lazy(variable._data))
+    if _masks_zero(variable) and not guard.zeros_restored:
+        if isinstance(array, np.ndarray):
+            _refuse_lost_zeros(array, name)
+        elif is_dask(array):
+            array = array.map_blocks(_refuse_lost_zeros, name, meta=array)
+    # These attributes are still there only if xarray was told not to decode.
+    packing = Packing.from_attrs(variable.attrs, name)
+    if _is_v2(variable) and not packing.scaled and variable.attrs.get("_FillValue") == 0:
+        packing = Packing.from_attrs({**variable.attrs, "_FillValue": None}, name)
+    if not variable.encoding:
+        # Attributes outlive arithmetic, after which a scale may no longer apply.
+        packing = replace(packing, scale=1.0, offset=0.0) if variable.dtype.kind == "f" else packing
+    return Field(key, variable.dims, array, name, packing)
+
+
+def _slab(variable: xr.Variable, lazy: Any) -> _LazySlab:
+    stored = variable.encoding.get("preferred_chunks") or {}
+    chunks = [stored.get(dim, 1) for dim in variable.dims]
+    even = tuple(int(np.max(chunk)) for chunk in chunks)
+    return _LazySlab(xr.Variable(variable.dims, lazy), even)
+
+
+def _is_v2(variable: xr.Variable) -> bool:
+    return "filters" in variable.encoding and "serializer" not in variable.encoding
+
+
+def _masks_zero(variable: xr.Variable) -> bool:
+    encoding = variable.encoding
+    packed = "scale_factor" in encoding or "add_offset" in encoding
+    return _is_v2(variable) and not packed and encoding.get("_FillValue") == 0
+
+
+def _refuse_lost_zeros(values: np.ndarray, name: str) -> np.ndarray:
+    if np.isnan(values).any():
+        raise InputError(
+            f"xarray has turned every real zero of {name} into NaN, because it comes from a "
+            "Zarr v2 store with fill value 0. Give the store's path instead, or open it with "
+            "mask_and_scale=False. If zeros do mean missing, fit data.drop_encoding()."
+        )
+    return values
+
+
+def _coordinate(coord: xr.DataArray) -> xr.Variable:
+    variable = coord.variable
+    if _masks_zero(variable) and variable.dtype.kind == "f":
+        # The equator and the first step of a counter are lost in the same way.
+        values = variable.to_base_variable().fillna(0).astype(variable.encoding["dtype"])
+        return xr.Variable(variable.dims, values.data, variable.attrs)
+    index = coord.indexes.get(coord.name) if coord.name in coord.dims else None
+    if index is None or index.nlevels == 1:
+        return variable
+    return xr.Variable(variable.dims, _stacked_labels(index))
+
+
+def _stacked_labels(index: Any) -> np.ndarray:
+    """The labels that the cells had before they were stacked."""
+    names: list[Hashable] = sorted(index.names)
+    levels = [
+        [f"{name}={tick}" for tick in spell(plain(index.get_level_values(name)))] for name in names
+    ]
+    return np.array(list(map(",".join, zip(*levels, strict=True))), object)

@@ -1,12 +1,14 @@
 """Dask arrays as tables of row blocks."""
 
 import math
+import sys
 import uuid
 from collections.abc import Sequence
 from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask._task_spec import TaskRef, convert_legacy_graph
 from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 
@@ -20,6 +22,33 @@ def with_known_chunks(array: da.Array) -> da.Array:
         return array
     # compute_chunk_sizes works in place, and the array is the user's.
     return array.copy().compute_chunk_sizes()
+
+
+def lives_on_cluster(array: da.Array) -> bool:
+    """Whether the array is computed from results that workers hold."""
+    if "distributed" not in sys.modules:
+        return False
+    return bool(sys.modules["distributed"].futures_of(array))
+
+
+def under_new_keys(array: da.Array) -> da.Array:
+    """The same computation, sharing no result with any other but those that workers hold.
+
+    dask.graph_manipulation.clone renames neither futures nor Task objects correctly.
+    """
+    graph = dict(array.__dask_optimize__(array.dask, array.__dask_keys__()))
+    held = {key: value for key, value in graph.items() if isinstance(value, TaskRef)}
+    tasks = convert_legacy_graph({k: v for k, v in graph.items() if k not in held}, set(graph))
+    mark = uuid.uuid4().hex
+    new: Any = {
+        key: (f"{key[0]}-{mark}", *key[1:]) if isinstance(key, tuple) else f"{key}-{mark}"
+        for key in tasks
+    }
+    renamed = {
+        new[key]: task.substitute({d: new[d] for d in task.dependencies if d in new}, key=new[key])
+        for key, task in tasks.items()
+    }
+    return da.Array(held | renamed, f"{array.name}-{mark}", array.chunks, meta=array)
 
 
 def table(

@@ -11,7 +11,7 @@ import xarray as xr
 
 from distglasso._errors import InputError
 from distglasso._sources.fields import from_array
-from distglasso._sources.frames import from_frame
+from distglasso._sources.frames import frame_values, from_frame
 from distglasso._sources.request import Request
 from distglasso._sources.source import Source
 
@@ -63,11 +63,11 @@ def open_request(data: Any, request: Request) -> Source:
         from distglasso._sources.labelled import from_dask
 
         return from_dask(data, request)
-    if _is(data, "zarr", "Array", "Group") or _is(data, "zarr.abc.store", "Store"):
-        from distglasso._sources.zarr_store import from_zarr_object
-
-        return from_zarr_object(data, request)
-    if _is(data, "fsspec", "FSMap"):
+    if (
+        _is(data, "zarr", "Array", "Group")
+        or _is(data, "zarr.abc.store", "Store")
+        or _is(data, "fsspec", "FSMap")
+    ):
         from distglasso._sources.zarr_store import from_zarr_object
 
         return from_zarr_object(data, request)
@@ -102,7 +102,5 @@ def _from_numpy(data: Any, request: Request) -> Source:
     if array.dtype.names and array.ndim == 1:
         return from_frame(pd.DataFrame(array), request, name)
     if array.dtype == object and array.ndim == 2:
-        from distglasso._sources.frames import frame_values
-
         array = frame_values(pd.DataFrame(array), name)
     return from_array(array, request, name)

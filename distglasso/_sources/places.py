@@ -73,7 +73,12 @@ class Place:
             with self.open() as file:
                 return file.read(count)
         system, path = self.filesystem()
-        return system.cat_file(path, 0, count)[:count]
+        return system.cat_file(path, start=0, end=count)[:count]
+
+    def ranges(self, starts: list[int], length: int) -> list[bytes]:
+        system, path = self.filesystem()
+        ends = [start + length for start in starts]
+        return system.cat_ranges([path] * len(starts), starts, ends, on_error="raise")
 
     def size(self) -> int:
         system, path = self.filesystem()

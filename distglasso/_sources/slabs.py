@@ -7,9 +7,14 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from distglasso._sources.layout import rows_per_block
 from distglasso._sources.values import Packing
 
 Box = tuple[slice, ...]
+
+
+def is_dask(array: Any) -> bool:
+    return hasattr(array, "__dask_graph__")
 
 
 class Slab(Protocol):
@@ -43,6 +48,52 @@ def boxes(start: int, stop: int, shape: Sequence[int]) -> Iterator[Box]:
             for rest in boxes(offset, end, shape[1:]):
                 yield (slice(index, index + 1), *rest)
             start += end - offset
+
+
+@dataclass(frozen=True)
+class Joined:
+    """Slabs end to end along `axis`."""
+
+    slabs: tuple[Slab, ...]
+    axis: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        length = sum(slab.shape[self.axis] for slab in self.slabs)
+        return self._along(self.slabs[0].shape, length)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(*{slab.dtype for slab in self.slabs})
+
+    @property
+    def chunks(self) -> tuple[Any, ...]:
+        lengths: list[int] = []
+        for slab in self.slabs:
+            size, chunk = slab.shape[self.axis], slab.chunks[self.axis]
+            if isinstance(chunk, int):
+                # Tiny chunks are listed in runs, to keep the list short.
+                aim = rows_per_block(8 * math.prod(self._along(slab.shape, 1))) // 4
+                chunk = max(1, aim // chunk) * chunk
+                chunk = [chunk] * (size // chunk) + [size % chunk]
+            lengths += filter(None, chunk)
+        return self._along(self.slabs[0].chunks, tuple(lengths))
+
+    def read(self, box: Box) -> np.ndarray:
+        wanted, start, pieces = box[self.axis], 0, []
+        for slab in self.slabs:
+            low, high = (
+                max(0, wanted.start - start),
+                min(slab.shape[self.axis], wanted.stop - start),
+            )
+            if low < high:
+                pieces.append(slab.read(self._along(box, slice(low, high))))
+            start += slab.shape[self.axis]
+        joined = pieces[0] if len(pieces) == 1 else np.concatenate(pieces, self.axis)
+        return joined.astype(self.dtype, copy=False)
+
+    def _along(self, items: Sequence[Any], item: Any) -> tuple[Any, ...]:
+        return (*items[: self.axis], item, *items[self.axis + 1 :])
 
 
 @dataclass(frozen=True)

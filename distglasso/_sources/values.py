@@ -50,7 +50,7 @@ def to_float(values: Any, dtype: np.dtype, name: str) -> np.ndarray:
     """A C-contiguous array of `dtype`, with NaN for masked values. Copies only if it must."""
     if isinstance(values, np.ma.MaskedArray):
         check_exact(values.compressed(), name)
-        return np.ascontiguousarray(values.astype(dtype).filled(np.nan))
+        return np.ascontiguousarray(np.ma.filled(values.astype(dtype), np.nan))
     if hasattr(values, "todense"):
         values = values.todense()
     values = np.asarray(values)

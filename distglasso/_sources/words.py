@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
@@ -16,11 +17,19 @@ MISSING = frozenset(
     | {"#n/a", "#na", "#nv", "#null!", "\\n", ".", "..", "-", "--", "–", "—", "?"}
 )
 _SPACES = " \u00a0\u202f\u2009'’"
+_PLAIN_FORMS = {0x2212: "-", 0x2013: "-"} | {0xFEE0 + code: chr(code) for code in range(33, 127)}
 _INVISIBLE = "\ufeff\u200b\u200e\u200f\x1a\x00"
 
 
 def trim(text: str) -> str:
-    return text.strip().strip(_INVISIBLE).strip()
+    text = text.strip().strip(_INVISIBLE).strip()
+    # macOS stores an accent apart from its letter, and labels must match across systems.
+    return text if text.isascii() else unicodedata.normalize("NFC", text)
+
+
+def _ascii(text: str) -> str:
+    """Full-width digits and typographic minus signs as plain ones."""
+    return trim(text) if text.isascii() else trim(text).translate(_PLAIN_FORMS)
 
 
 @dataclass(frozen=True)
@@ -51,7 +60,7 @@ class Numbers:
             return math.nan
         if not isinstance(cell, str):
             return float(cell) if isinstance(cell, Real | Decimal | np.bool_) else None
-        text = trim(cell).replace("\u2212", "-")
+        text = _ascii(cell)
         if text.lower() in ("true", "false"):
             return float(text.lower() == "true")
         if self._grouped.fullmatch(text):
@@ -63,15 +72,21 @@ class Numbers:
         except ValueError:
             return None
 
-    def are_labels(self, cells: Sequence[Any]) -> bool:
-        """Whether most cells that hold anything are words or dates, in no way numbers."""
+    def are_labels(self, cells: Sequence[Any], first: bool = False) -> bool:
+        """Whether a column holds words or dates, and no number that would be lost with it."""
         filled = [cell for cell in cells if not self.is_missing(cell)]
-        return 2 * sum(map(looks_numeric, filled)) < len(filled)
+        if not first:
+            return bool(filled) and not any(map(looks_numeric, filled))
+        # Among the ids in a first column, some may be whole numbers or times such as "5 min".
+        numeric = [str(cell).strip() for cell in filled if looks_numeric(cell)]
+        numeric = [cell for cell in numeric if not re.fullmatch(r"\d+\s+[^\W\d]+", cell)]
+        whole = all(re.fullmatch(r"\d+(E\d+)?", cell) for cell in numeric)
+        return whole and 2 * len(numeric) < len(filled)
 
 
 # Wider than any one table's numbers, so that "5%", "<0.1" or "3 mg" never pass for labels.
 _NUMERIC = re.compile(
-    r"[(<>≤≥~=\"']*\s*[+\-\u2212–]?\s*(?:[$€£¥]|[A-Z]{3}\s)?\s*[+\-\u2212–]?"
+    r"[(<>≤≥~=\"']*\s*[+-]?\s*(?:[$€£¥]|[A-Z]{3}\s)?\s*[+-]?"
     r"(?:\d+(?:[,.'’\s]\d{3})*(?:[.,]\d*)?|[.,]\d+)(?:[eEdD][+-]?\d+)?"
     r"(?:\s*[%‰$€£¥°)*\"-]+[CF]?|\s+[^\W\d]{1,4}(?:/\w{1,4})?)?"
     r"|[+-]?\d+[.,]\d+[^\W\d]{1,3}|[+-]?inf(?:inity)?|true|false",
@@ -81,5 +96,5 @@ _NUMERIC = re.compile(
 
 def looks_numeric(cell: Any) -> bool:
     if isinstance(cell, str):
-        return _NUMERIC.fullmatch(trim(cell)) is not None
+        return _NUMERIC.fullmatch(_ascii(cell)) is not None
     return isinstance(cell, Real | Decimal | complex | np.bool_)

@@ -1,0 +1,132 @@
+"""Writing any input as a Zarr store that is chunked by samples."""
+
+import math
+import os
+import tempfile
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+import zarr
+from dask.system import CPU_COUNT
+from zarr.codecs import ZstdCodec
+
+from distglasso._atomic import replacing
+from distglasso._sources import layout
+from distglasso._sources.blocks import as_dask
+from distglasso._sources.catalogue import VARIABLE_ATTR
+from distglasso._sources.labels import plain
+from distglasso._sources.lazy import lives_on_cluster
+from distglasso._sources.opening import open_request
+from distglasso._sources.request import Request
+from distglasso._sources.slabs import boxes
+from distglasso._sources.source import Source
+from distglasso._sources.zarr_store import DATA_VERSION
+from distglasso._version import __version__
+
+# Each thread holds a few blocks, so their number bounds the memory.
+_MOST_THREADS = 4
+
+
+def convert(
+    data: Any,
+    target: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    dim: Any = None,
+    variable: Any = None,
+    transpose: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+    allow_unwritten: bool = False,
+    table_options: Mapping[str, Any] | None = None,
+) -> xr.Dataset:
+    """Write `data` as a Zarr store that is fast to fit, holding only a few blocks in memory.
+
+    Parameters
+    ----------
+    data
+        Anything that `fit` takes.
+    target
+        A local path. The store appears there whole or not at all.
+    overwrite
+        Replace `target` if it exists.
+    dim, variable, transpose, storage_options, allow_unwritten, table_options
+        How to read `data`, as in `fit`. The store needs none of them.
+
+    Returns
+    -------
+    The new store, opened lazily: `data` over the sample dimensions and `feature`, with the
+    input's labels and coordinates.
+    """
+    request = Request.of(dim, variable, transpose, storage_options, allow_unwritten, table_options)
+    with (
+        replacing(target, overwrite) as draft,
+        # Beside the target, since /tmp on a compute node is often small or in memory.
+        tempfile.TemporaryDirectory(dir=draft.parent) as scratch,
+    ):
+        _write(open_request(data, replace(request, scratch=scratch)), draft)
+    return xr.open_zarr(os.path.expanduser(target), consolidated=False)
+
+
+def _write(source: Source, path: Path) -> None:
+    table, shape = as_dask(source), tuple(source.sample_sizes.values())
+    plan = layout.plan(shape, [1] * len(shape), source.n_features * table.dtype.itemsize)
+    chunks = (*[1] * plan.axis, int(plan.cuts[1]), *shape[plan.axis + 1 :], source.n_features)
+
+    labels = source.features.copy()
+    for key, coord in source.sample_coords.items():
+        labels.coords[f"sample_{key}" if key in (*labels.coords, "data") else key] = coord
+    labels.attrs = {
+        VARIABLE_ATTR: "data",
+        "distglasso_data_version": DATA_VERSION,
+        "distglasso_version": __version__,
+        "distglasso_labelled": int(source.labelled),
+    }
+    # Zarr v3 specifies only strings of variable length.
+    fixed = {k: v for k, v in labels.coords.variables.items() if v.dtype.kind in "US"}
+    labels = labels.assign_coords({k: (v.dims, plain(v.values), v.attrs) for k, v in fixed.items()})
+    labels.compute().drop_encoding().to_zarr(
+        path, zarr_format=3, consolidated=False, write_empty_chunks=True
+    )
+    array = zarr.create_array(
+        path,
+        name="data",
+        shape=(*shape, source.n_features),
+        chunks=chunks,
+        dtype=table.dtype,
+        fill_value=np.nan,
+        compressors=ZstdCodec(level=1, checksum=True),
+        dimension_names=[*map(str, source.sample_sizes), "feature"],
+        config={"write_empty_chunks": True},
+    )
+    table = table.rechunk((tuple(np.diff(plan.bounds).tolist()), -1), method="tasks")
+    threads: Any = {"scheduler": "threads", "num_workers": min(CPU_COUNT, _MOST_THREADS)}
+    if lives_on_cluster(table):
+        # The workers may not see the target, so the blocks come here one at a time.
+        for i, (start, stop) in enumerate(zip(plan.bounds[:-1], plan.bounds[1:], strict=True)):
+            _Writer(array)[slice(start, stop), slice(None)] = table.blocks[i].compute()
+    else:
+        da.store(table, _Writer(array), lock=False, **threads)  # type: ignore[arg-type]
+    with warnings.catch_warnings():
+        # xarray warns without consolidated metadata, and zarr warns that it is an extension.
+        warnings.simplefilter("ignore")
+        zarr.consolidate_metadata(path)
+
+
+@dataclass(frozen=True)
+class _Writer:
+    """Takes rows of the flat table."""
+
+    array: Any
+
+    def __setitem__(self, key: tuple[slice, slice], rows: np.ndarray) -> None:
+        done = 0
+        for box in boxes(int(key[0].start), int(key[0].stop), self.array.shape[:-1]):
+            shape = [part.stop - part.start for part in box]
+            self.array[box] = rows[done : done + math.prod(shape)].reshape(*shape, -1)
+            done += math.prod(shape)

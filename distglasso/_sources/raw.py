@@ -1,0 +1,110 @@
+"""Uncompressed arrays in files: .npy, and the scratch copies that `convert` makes."""
+
+import itertools
+import math
+import os
+import uuid
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from distglasso._errors import InputError
+from distglasso._sources.places import Place
+from distglasso._sources.slabs import Box, is_dask
+from distglasso._sources.values import float_dtype, to_float
+
+
+@dataclass(frozen=True)
+class RawSlab:
+    """Read with plain calls: a mapped file that shrinks kills the process, and inflates its RSS."""
+
+    place: Place
+    offset: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    # The stored axes, slowest first.
+    order: tuple[int, ...]
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        return (1,) * len(self.shape)
+
+    @property
+    def end(self) -> int:
+        return self.offset + math.prod(self.shape) * self.dtype.itemsize
+
+    def _starts(self, box: Box) -> list[int]:
+        """Where each of the box's equally long runs of bytes begins."""
+        parts, sizes = [box[a] for a in self.order], [self.shape[a] for a in self.order]
+        last = len(parts) - 1
+        while last and parts[last].stop - parts[last].start == sizes[last]:
+            last -= 1
+        starts = np.zeros(1, np.int64)
+        for part, size in zip(parts[:last], sizes, strict=False):
+            starts = np.add.outer(starts * size, np.arange(part.start, part.stop)).ravel()
+        starts = (starts * sizes[last] + parts[last].start) * math.prod(sizes[last + 1 :])
+        return (starts * self.dtype.itemsize + self.offset).tolist()
+
+    def read(self, box: Box) -> np.ndarray:
+        out = np.empty([box[a].stop - box[a].start for a in self.order], self.dtype)
+        starts = self._starts(box)
+        runs = out.reshape(len(starts), -1).view(np.uint8)
+        if self.place.local:
+            with self.place.open() as file:
+                for start, run in zip(starts, runs, strict=True):
+                    file.seek(start)
+                    if file.readinto(run) < run.size:  # type: ignore[attr-defined]
+                        raise truncated(self.place, self.end)
+        else:
+            for run, data in zip(runs, self.place.ranges(starts, runs.shape[1]), strict=True):
+                if len(data) != run.size:
+                    raise truncated(self.place, self.end)
+                run[:] = np.frombuffer(data, np.uint8)
+        return out.transpose(np.argsort(self.order))
+
+    def __setitem__(self, box: Box, values: Any) -> None:
+        stored = np.ascontiguousarray(np.transpose(values, self.order), self.dtype)
+        starts = self._starts(box)
+        with open(self.place.url, "r+b") as file:
+            for start, run in zip(starts, stored.reshape(len(starts), -1), strict=True):
+                file.seek(start)
+                file.write(run.data)
+
+
+def truncated(place: Place, expected: int) -> InputError:
+    return InputError(
+        f"{place.name} is truncated: it has {place.size():,} bytes, and its header promises "
+        f"{expected:,}. Write or copy it again."
+    )
+
+
+def scratch_file(folder: str) -> Place:
+    place = Place(os.path.join(folder, uuid.uuid4().hex))
+    open(place.url, "xb").close()
+    return place
+
+
+def stage(array: Any, sample_axes: Sequence[int], folder: str, name: str) -> RawSlab:
+    """Copy a Slab or a Dask array, decoding each chunk once, to where any rows are cheap."""
+    # With the samples fastest, both a tall chunk and a block of rows are a few long runs.
+    order = (*(a for a in range(len(array.shape)) if a not in sample_axes), *sample_axes)
+    dtype = float_dtype(array.dtype, name) if is_dask(array) else array.dtype
+    copy = RawSlab(scratch_file(folder), 0, tuple(array.shape), dtype, order)
+    if is_dask(array):
+        floats = array.map_blocks(to_float, dtype, name, meta=np.empty((0,) * array.ndim, dtype))
+        floats.store(copy, lock=False, scheduler="synchronous")
+    else:
+        for box in itertools.product(*map(_stretches, array.shape, array.chunks)):
+            copy[box] = array.read(box)
+    return copy
+
+
+def _stretches(size: int, chunks: int | Sequence[int]) -> Iterator[slice]:
+    start = 0
+    for length in itertools.repeat(chunks) if isinstance(chunks, int) else filter(None, chunks):
+        if start >= size:
+            return
+        yield slice(start, min(size, start + length))
+        start += length

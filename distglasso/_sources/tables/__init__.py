@@ -1,0 +1,1 @@
+"""Tables that people made: CSV, TSV and Excel."""

@@ -1,0 +1,158 @@
+"""Finding the line that names the columns."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from distglasso._errors import InputError, warn
+from distglasso._sources.labels import few
+from distglasso._sources.tables.cells import (
+    ID_NAME,
+    TIME_NAME,
+    Row,
+    column,
+    floats,
+    integers,
+    is_comment,
+    rising_integers,
+    text,
+)
+from distglasso._sources.words import Numbers, looks_numeric
+
+
+def find_header(
+    head: list[Row], given: Any, gaps: Numbers, name: str, separator: str | None
+) -> tuple[list[Any] | None, int]:
+    """The header's cells, if there is one, and the position of the first row of data."""
+    if given is not None:
+        lines = [number for number, _ in head]
+        if given != 0 and given not in lines:
+            raise InputError(
+                f"header={given!r} is not a line of {name} that holds anything. "
+                "Count lines from 1, and give 0 if there are no column names."
+            )
+        start = lines.index(given) + 1 if given else 0
+        return (head[start - 1][1] if given else None), start
+
+    def kinds(cells: list[Any], columns: Sequence[int]) -> tuple[int, int]:
+        own = [cells[j] for j in columns if j < len(cells) and not gaps.is_missing(cells[j])]
+        count = sum(map(looks_numeric, own))
+        return count, len(own) - count
+
+    tail = head[len(head) // 2 :][:20]
+    counts = Counter(j for _, cells in tail for j, c in enumerate(cells[:200]) if looks_numeric(c))
+    numeric = sorted(j for j, count in counts.items() if 3 * count > max(counts.values()))
+    if not numeric:
+        if len(head) == 1:
+            return head[0][1], 1
+        raise InputError(
+            f"No numbers were found in {name}; line {tail[0][0]} begins {few(tail[0][1][:3])}. "
+            "Check the separator (--separator), and that this is the right file."
+        )
+
+    def is_data(cells: list[Any]) -> bool:
+        count, words = kinds(cells, numeric)
+        whole = separator is None or len(cells) > numeric[-1]
+        return whole and count >= max(words, len(numeric) / 2) and not is_comment(cells)
+
+    width = Counter(len(cells) for _, cells in tail).most_common(1)[0][0]
+    wordy: list[int] = []
+    first = len(head)
+    for i, (_, cells) in enumerate(head):
+        count, words = kinds(_uncommented(cells), numeric)
+        gappy = wordy and count > words and len(cells) == width and wordy[-1] == i - 1
+        if is_data(cells) or (gappy and not is_comment(cells)):
+            first = i
+            break
+        # A row of units may be mostly dashes.
+        if 2 * words > len(numeric) or (wordy[-1:] == [i - 1] and words > 1 and not count):
+            wordy.append(i)
+    plain = [i for i in wordy if not is_comment(head[i][1])]
+    if not plain:
+        # numpy.savetxt writes the names as the last comment.
+        wordy = [i for i in wordy if i == first - 1 and len(_uncommented(head[i][1])) == width]
+    else:
+        wordy = [i for i in plain if abs(len(head[i][1]) - width) <= 1] or plain
+        # What an empty line parts from the table is a title.
+        wordy = [i for k, i in enumerate(wordy[::-1]) if head[i][0] + k == head[wordy[-1]][0]][::-1]
+    if wordy:
+        best = max(wordy, key=lambda i: len({text(c) for c in head[i][1][:width]} - {""}))
+        if others := [head[i][0] for i in wordy if i > best]:
+            warn(
+                f"The column names of {name} were taken from line {head[best][0]}, and line "
+                f"{others[0]} was skipped as more heading. To choose the line, give --header."
+            )
+        start = wordy[-1] + 1
+        while start < len(head) and all(re.fullmatch(r"[-–—=:]*", text(c)) for c in head[start][1]):
+            start += 1
+        return _uncommented(head[best][1]), start
+
+    if first == len(head):
+        return None, 0
+    if _numbers_are_names(head[first], head[first + 1 :], numeric, gaps, name):
+        return head[first][1], first + 1
+    # Rows with many gaps are data; a title holds no number where the numbers are.
+    while first and len(head[first - 1][1]) == width and kinds(head[first - 1][1], numeric)[0]:
+        if is_comment(head[first - 1][1]):
+            break
+        first -= 1
+    return None, first
+
+
+def _uncommented(cells: list[Any]) -> list[Any]:
+    if not is_comment(cells):
+        return cells
+    rest = text(cells[0]).lstrip("# ")
+    return cells if not rest and len(cells) == 1 else [rest, *cells[1:]]
+
+
+def _numbers_are_names(
+    row: Row, below: list[Row], numeric: list[int], gaps: Numbers, name: str
+) -> bool:
+    """Whether a first row that is mostly numbers names the columns, as years or wavelengths do."""
+    line, cells = row
+    corner, ids = text(cells[0]), column(below, 0)
+    own = [cells[j] for j in numeric if j < len(cells)]
+    words = [cell for cell in own if not gaps.is_missing(cell) and not looks_numeric(cell)]
+    if ID_NAME.fullmatch(corner) or TIME_NAME.fullmatch(corner):
+        return True
+    if not corner and ids and (gaps.are_labels(ids, first=True) or rising_integers(ids)):
+        return True
+    own = [cell for cell in own if looks_numeric(cell)]
+    rest = [c[j] for _, c in below[:20] for j in numeric if j < len(c) and looks_numeric(c[j])]
+    if np.isnan(floats(own)).all() and not np.isnan(floats(rest)).all():
+        return True  # Such as "5 min".
+    unlike = integers(own) and len(set(own)) == len(own) and not integers(rest)
+    if words:
+        if unlike and len(own) + len(words) > 1:
+            return True
+        raise InputError(
+            f"Line {line} of {name} mixes numbers with {words[0]!r}. If it names the columns, "
+            f"give --header {line}; if it is data, mend that cell."
+        )
+    steps = np.diff(floats(own))
+    if len(own) > 1 and integers(own) and text(own[0]) in ("0", "1") and (steps == 1).all():
+        regular = len(own) > 3 or unlike
+    else:
+        even = len(own) > 3 and steps[0] != 0 and np.allclose(steps, steps[0])
+        fractions = sum(not integers([cell]) for cell in rest) > len(rest) / 2
+        following = floats(
+            [below[0][1][j] for j in numeric if j < len(below[0][1])] if below else []
+        )
+        rising = len(own) > 8 and (steps > 0).all() and not (np.diff(following) > 0).all()
+        regular = even or rising or (unlike and fractions and len(own) > 3)
+    if regular:
+        warn(
+            f"Line {line} of {name} ({few(own, 3)}) was taken for column names. "
+            "If it is data, give --header 0; to confirm it, give "
+            f"--header {line}."
+        )
+    elif corner and not looks_numeric(corner) and not gaps.is_missing(corner):
+        warn(
+            f"Line {line} of {name} ({few(cells, 3)}) was taken for data. If it names the "
+            f"columns, give --header {line}; to confirm that none does, give --header 0."
+        )
+    return bool(regular)

@@ -1,0 +1,129 @@
+"""What a table's first rows show: its width, and which columns are labels."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from distglasso._errors import InputError, warn
+from distglasso._sources.frames import find_columns, id_columns, warn_set_aside
+from distglasso._sources.request import Request
+from distglasso._sources.tables.cells import (
+    ID_NAME,
+    TIME_NAME,
+    Row,
+    column,
+    extent,
+    floats,
+    integers,
+    rising_integers,
+    text,
+)
+from distglasso._sources.tables.header import find_header
+from distglasso._sources.tables.marks import number_format
+from distglasso._sources.words import Numbers, looks_numeric
+
+
+@dataclass(frozen=True)
+class Structure:
+    # Where in the head the data begins.
+    start: int
+    # One for every column, or None without a header.
+    names: list[str] | None
+    width: int
+    values: list[int]
+    labels: list[int]
+    # Columns with neither a name nor, so far, a value.
+    blank: list[int]
+    numbers: Numbers
+
+    def title(self, column: int) -> str:
+        name = self.names[column] if self.names else ""
+        return f"column {column + 1}" + (f" ({name!r})" if name else "")
+
+
+def survey(head: list[Row], request: Request, name: str, separator: str | None) -> Structure:
+    """`head` holds no empty rows; `separator` is None for a workbook."""
+    missing = request.table.get("missing", ())
+    spellings = [missing] if isinstance(missing, str | int | float) else missing
+    gaps = Numbers(missing=frozenset(map(text, spellings)))
+    header, start = find_header(head, request.table.get("header"), gaps, name, separator)
+    body = [row for row in head[start:] if any(map(looks_numeric, row[1][1:]))] or head[start:]
+    if not body:
+        raise InputError(f"{name} has column names but no rows. Write or copy it again.")
+    width = Counter(extent(cells) for _, cells in body).most_common(1)[0][0]
+    names = None
+    if header is None:
+        lengths = Counter(len(cells) for _, cells in body).most_common(1)[0][0]
+        width = min(lengths, max(extent(cells) for _, cells in body)) if separator else width
+        width = width if separator else max(extent(cells) for _, cells in body)
+    else:
+        names = [text(cell) for cell in header]
+        # R leaves the column of row names without a cell in the header.
+        ids = column(body, 0)
+        length = min(len(cells) for _, cells in body)
+        short = separator and len(names) == length - 1 and any(extent(c) == length for _, c in body)
+        if short and (gaps.are_labels(ids, first=True) or rising_integers(ids)):
+            names.insert(0, "")
+        if separator:
+            width = max(extent(names), min(width, len(names)))
+        else:
+            width = max(extent(names), width)
+        names = (names + [""] * width)[:width]
+    columns = [column(body, j) for j in range(width)]
+    blank = [j for j in range(width) if not (names and names[j]) and not extent(columns[j])]
+    if names is None:
+        blank = [j for j in blank if j == blank.index(j) and not separator]
+    values, labels = _split(columns, names, blank, gaps, request, name)
+    numbers = number_format(body, values, gaps, request, name, separator)
+    return Structure(start, names, width, values, labels, blank, numbers)
+
+
+def _split(
+    columns: list[list[Any]],
+    names: list[str] | None,
+    blank: list[int],
+    gaps: Numbers,
+    request: Request,
+    name: str,
+) -> tuple[list[int], list[int]]:
+    """The columns to fit, and those that label the rows, the best label first."""
+    titles = names or [str(j + 1) for j in range(len(columns))]
+    labels = id_columns(request, titles, None, name)
+    rest = [j for j in range(len(columns)) if j not in labels and j not in blank]
+    first = min(rest + labels, default=0)
+    words = [j for j in rest if gaps.are_labels(columns[j], first=j == first)]
+    words += [j for j in rest if ID_NAME.fullmatch(titles[j]) and not extent(columns[j])]
+    if request.variables:
+        chosen = find_columns(request.variables, titles, name)
+        return chosen, labels + [j for j in words[:1] if j not in chosen]
+    expected = [j for j in words if ID_NAME.fullmatch(titles[j]) or TIME_NAME.fullmatch(titles[j])]
+    warn_set_aside([titles[j] for j in words if j != first and j not in expected], name)
+    counters = []
+    for j in rest if not request.dims else ():
+        if j in words or not (j == first or (names and ID_NAME.fullmatch(names[j]))):
+            continue
+        cells = columns[j]
+        if names and (not names[j] or ID_NAME.fullmatch(names[j])) and integers(cells):
+            counters.append(j)
+            if j == first:
+                continue
+        else:
+            steps = np.diff(floats(cells))
+            timed = TIME_NAME.fullmatch(titles[j]) or (names and not names[j])
+            if (len(cells) > 4 and integers(cells) and (steps == 1).all()) or (
+                timed and (steps >= 0).all()
+            ):
+                counters.append(j)
+        if j in counters:
+            warn(
+                f"Column {j + 1} ({titles[j]!r}) of {name} looks like ids or times, so it labels "
+                "the rows and is not fitted. To fit it, give dim='sample' (--dim sample); "
+                "to confirm it, give its name as dim."
+            )
+    labels += words + counters
+    values = [j for j in rest if j not in labels]
+    if not values:
+        raise InputError(f"No column of {name} holds numbers. Check the separator (--separator).")
+    return values, labels

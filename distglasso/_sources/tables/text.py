@@ -1,0 +1,198 @@
+"""Delimited text: compression, encoding and separator."""
+
+import bz2
+import codecs
+import csv
+import gzip
+import io
+import itertools
+import lzma
+import re
+import zipfile
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from distglasso._errors import InputError, warn
+from distglasso._sources.places import Place, opening
+from distglasso._sources.request import Request
+from distglasso._sources.source import Source
+from distglasso._sources.tables.body import from_rows
+from distglasso._sources.tables.cells import HEAD_ROWS, Row
+from distglasso._sources.words import Numbers, looks_numeric, trim
+
+_BOMS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = ["cp1250", "cp1251", "cp1252", "cp1253", "cp932", "cp949", "gb18030", "big5"]
+_NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ",", "semicolon": ";"}
+_WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
+
+
+def from_text(place: Place, request: Request, member: str | None = None) -> Source:
+    if "sheet" in request.table:
+        raise InputError(f"{place.name} is a text file, which has no sheets. Leave out `sheet`.")
+    given = request.table.get("encoding")
+    try:
+        "".encode(given or "utf-8")
+    except (LookupError, TypeError):
+        raise InputError(f"There is no text encoding {given!r}. Try utf-8 or cp1252.") from None
+    with opening(place.name, "a table"):
+        with _bytes(place, member) as file:
+            marked = _marked_encoding(file.read(4096), place.name, given)
+        try:
+            return _read(place, member, given or marked or "utf-8", request)
+        except UnicodeError as error:
+            if given or marked:
+                raise InputError(
+                    f"{place.name} is not valid {given or marked} ({error}). "
+                    "Give its encoding (--encoding), or save it as UTF-8."
+                ) from error
+        try:
+            return _read(place, member, _guess_code_page(place, member), request)
+        except UnicodeError as error:
+            raise InputError(
+                f"The encoding of {place.name} is unclear ({error}). "
+                "Give it (--encoding), or save the file as UTF-8."
+            ) from error
+
+
+@contextmanager
+def _bytes(place: Place, member: str | None) -> Iterator[Any]:
+    with ExitStack() as stack:
+        file: Any = stack.enter_context(place.open())
+        head = file.read(10)
+        file.seek(0)
+        if member is not None:
+            file = stack.enter_context(zipfile.ZipFile(file)).open(member)
+        elif head.startswith(b"\x1f\x8b"):
+            file = gzip.GzipFile(fileobj=file)
+        elif head.startswith(b"BZh") and head[4:] == b"1AY&SY":
+            file = bz2.BZ2File(file)
+        elif head.startswith(b"\xfd7zXZ"):
+            file = lzma.LZMAFile(file)  # noqa: SIM115
+        yield stack.enter_context(file)
+
+
+def _marked_encoding(head: bytes, name: str, given: str | None) -> str | None:
+    for mark, encoding in _BOMS.items():
+        if head.startswith(mark):
+            return encoding
+    controls = len(re.findall(rb"[\x00-\x08\x0e-\x19]", head.rstrip(b"\0")))
+    if given or controls <= max(1, len(head) // 50):
+        return None
+    # Digits in UTF-16 have a zero in every other byte.
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) // 4 and min(even, odd) < len(head) // 20:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    raise InputError(
+        f"{name} is not a kind of file that distglasso reads. Give Zarr, NetCDF, Parquet, "
+        ".npy, .h5ad, .xlsx or delimited text."
+    )
+
+
+def _guess_code_page(place: Place, member: str | None) -> str:
+    with _bytes(place, member) as file:
+        odd = ((n, line) for n, line in enumerate(file, 1) if not line.isascii())
+        lines = list(itertools.islice(odd, 200))
+    words = [w for _, line in lines for w in re.split(rb"[,;\t\r\n]", line) if not w.isascii()]
+    sample, encoding = b" ".join(words), "cp1252"
+    # Western text has a few accents among plain letters; other scripts have long runs.
+    if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample):
+        from charset_normalizer import from_bytes
+
+        best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
+        encoding = "latin-1" if best is None else best.encoding
+    warn(
+        f"{place.name} is not UTF-8, and was read as {encoding}: line {lines[0][0]} has "
+        f"{words[0].decode(encoding, 'replace')[:40]!r}. If that is wrong, give the encoding "
+        "(--encoding)."
+    )
+    return encoding
+
+
+def _read(place: Place, member: str | None, encoding: str, request: Request) -> Source:
+    with _bytes(place, member) as file:
+        text = io.TextIOWrapper(file, encoding, newline="")
+        head = list(itertools.islice(text, HEAD_ROWS))
+        separator = request.table.get("separator")
+        if head:
+            head[0] = head[0].lstrip("\ufeff")
+            if hint := re.fullmatch(r'"?sep=(.)"?[\r\n]*', head[0], re.IGNORECASE):
+                separator, head[0] = separator or hint[1], "\n"
+        separator = _detect_separator(head) if separator is None else _check_separator(separator)
+        rows = _split(itertools.chain(head, text), separator, place.name)
+        return from_rows(rows, request, place.name, separator)
+
+
+def _check_separator(given: Any) -> str:
+    separator = _NAMED.get(str(given).lower(), str(given))
+    if len(separator) != 1 or separator in '"\r\n':
+        raise InputError(f"The separator must be one character, 'tab' or 'space', not {given!r}.")
+    return separator
+
+
+def _split(lines: Iterable[str], separator: str, name: str) -> Iterator[Row]:
+    if separator == " ":
+        for number, line in enumerate(lines, 1):
+            line = "#" + line[1:].lstrip() if line.startswith("# ") else line
+            if '"' in line:
+                yield (
+                    number,
+                    [bare or text.replace('""', '"') for text, bare in _WORD.findall(line)],
+                )
+            else:
+                yield number, line.split()
+        return
+    number, inside = 1, False
+
+    def without_comments() -> Iterator[str]:
+        # A quotation mark in a comment must not open a cell.
+        nonlocal inside
+        for line in lines:
+            comment = not inside and line.startswith("#") and line.count('"') % 2
+            inside = True
+            yield line.replace('"', "") if comment else line
+
+    def holds_rows(cell: str) -> bool:
+        return "\n" in cell.replace("\r", "\n") and any(
+            sum(map(looks_numeric, line.split(separator))) > 1 for line in cell.splitlines()
+        )
+
+    reader = csv.reader(without_comments(), delimiter=separator, skipinitialspace=True)
+    try:
+        for cells in reader:
+            if reader.line_num > number and any(map(holds_rows, cells)):
+                raise csv.Error("a quoted cell runs over whole rows")
+            yield number, cells
+            number, inside = reader.line_num + 1, False
+    except csv.Error as error:
+        raise InputError(
+            f"Line {number} of {name} cannot be split into cells ({error}). Look for a quotation "
+            "mark that is never closed, or give the separator (--separator)."
+        ) from error
+
+
+def _detect_separator(head: list[str]) -> str:
+    """The separator that leaves the most cells looking like numbers."""
+    lines = [line for line in head if trim(line) and not line.startswith("#")][-20:]
+    numbers, scores = Numbers(), {}
+    for separator in "\t;,| ":
+        if separator == " " and "\t" in scores:
+            break
+        try:
+            rows = [cells for _, cells in _split(lines, separator, "")]
+        except InputError:
+            rows = [line.split(separator) for line in lines]
+        widths = Counter(map(len, rows)).most_common(1)
+        if widths and widths[0][0] > 1:
+            cells = [cell for row in rows for cell in row[:50]]
+            good = sum(looks_numeric(cell) or numbers.is_missing(cell) for cell in cells)
+            # Spaces also stand in names and beside other separators.
+            scores[separator] = good / len(cells) * (0.7 if separator == " " else 1)
+    return max(scores, key=scores.__getitem__, default=",")

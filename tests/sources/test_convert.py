@@ -1,0 +1,117 @@
+import tracemalloc
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+import zarr
+from numpy.testing import assert_array_equal
+
+import distglasso as dg
+from distglasso._cli import main
+from distglasso._sources.opening import open_source
+from distglasso._sources.zarr_codecs import Decoder
+from tests.sources.helpers import block_size, labels, read, table, values
+
+X = table(60, 6)
+GRID = xr.DataArray(
+    X.reshape(3, 20, 2, 3),
+    {
+        "run": ["a", "b", "c"],
+        "time": xr.date_range("2000", periods=20, calendar="noleap", use_cftime=True),
+        "lat": [1.5, 0.0],
+        "station": ["x", "y", "z"],
+    },
+)
+
+
+@pytest.mark.parametrize("size", [300, 2000])
+def test_a_grid_keeps_its_labels_and_its_model(tmp_path, size):
+    with block_size(size):
+        written = dg.convert(GRID.T, tmp_path / "a.zarr", dim=["run", "time"])
+    assert written.data.dims == ("run", "time", "feature") and written.time.equals(GRID.time)
+    expected = dg.fit(GRID.T, 0.1, dim=["run", "time"])
+    for data in (tmp_path / "a.zarr", written):
+        model = dg.fit(data, 0.1)
+        xr.testing.assert_allclose(model.precision, expected.precision)
+        xr.testing.assert_allclose(dg.to_grid(model.location), dg.to_grid(expected.location))
+
+
+def test_every_chunk_is_written_and_checked(tmp_path):
+    data = np.vstack([X, X * 0, X * np.nan]).astype("f4")
+    with block_size(480):
+        dg.convert(data, tmp_path / "a.zarr")
+    array = zarr.open_array(tmp_path / "a.zarr/data")
+    assert (array.chunks, array.nchunks_initialized, array.dtype) == ((20, 6), 9, "f4")
+    source = open_source(tmp_path / "a.zarr")
+    assert_array_equal(values(source), data)
+    assert not source.labelled
+
+    chunk = tmp_path / "a.zarr/data/c/1/0"
+    damaged = bytearray(chunk.read_bytes())
+    damaged[100] ^= 1
+    chunk.write_bytes(damaged)
+    with pytest.raises(dg.InputError, match="corrupt"):
+        values(source)
+    zarr.open_group(tmp_path / "a.zarr").attrs["distglasso_data_version"] = 2
+    with pytest.raises(dg.InputError, match="newer"):
+        read(tmp_path / "a.zarr")
+
+
+def test_nothing_is_replaced_unasked_or_by_a_failure(tmp_path):
+    dg.convert(X, target := tmp_path / "a.zarr")
+    with pytest.raises(dg.InputError, match="already exists"):
+        dg.convert(-X, target)
+    holed = zarr.create_array({}, data=np.vstack([X, np.zeros_like(X)]), chunks=(60, 6))
+    with pytest.raises(dg.InputError, match="never written"):
+        dg.convert(holed, target, overwrite=True)
+    assert list(tmp_path.iterdir()) == [target]
+    dg.convert(target, target, transpose=True, overwrite=True)
+    assert_array_equal(read(target), X.T)
+
+
+@pytest.mark.parametrize("wrap", [lambda array: array, lambda array: da.from_zarr(array) * 1])
+def test_column_chunks_are_decoded_once(tmp_path, monkeypatch, wrap):
+    array = zarr.create_array(tmp_path / "in.zarr", data=X, chunks=(60, 1))
+    calls, decode = [], Decoder.decode_into
+    monkeypatch.setattr(Decoder, "decode_into", lambda *a: (calls.append(1), decode(*a)))
+    with block_size(240):
+        written = dg.convert(wrap(array), tmp_path / "out.zarr")
+    assert len(calls) == 6
+    assert_array_equal(written.data, X)
+
+
+@pytest.mark.parametrize("transpose", [False, True])
+def test_a_csv_is_never_held_whole(tmp_path, monkeypatch, transpose):
+    monkeypatch.setattr("distglasso._sources.tables.body._BATCH", 1000)
+    monkeypatch.setattr("distglasso._sources.tables.body.HEAD_ROWS", 10)
+    monkeypatch.setattr("distglasso._sources.tables.text.HEAD_ROWS", 10)
+    monkeypatch.setattr("distglasso._sources.convert._MOST_THREADS", 1)
+    big = table(600, 300)
+    frame = pd.DataFrame(big).add_prefix("g").add_prefix("s", axis=0)
+    frame.to_csv(tmp_path / "a.csv")
+    frame[:20].to_csv(tmp_path / "warm.csv")
+    dg.convert(tmp_path / "warm.csv", tmp_path / "warm.zarr")
+    tracemalloc.start()
+    with block_size("100KiB"):
+        dg.convert(tmp_path / "a.csv", tmp_path / "a.zarr", transpose=transpose)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < big.nbytes * 0.7
+    source, expected = open_source(tmp_path / "a.zarr"), frame.T if transpose else frame
+    assert_array_equal(values(source), expected)
+    assert labels(source) == list(expected.columns)
+    assert_array_equal(source.sample_coords["sample"], expected.index)
+
+
+def test_the_command(tmp_path, capsys):
+    pd.DataFrame(X, columns=list("abcdef")).T.to_csv(tmp_path / "a.csv", sep=":", decimal=",")
+    command = ["convert", str(tmp_path / "a.csv"), "-o", str(tmp_path / "a.zarr")]
+    command += ["--transpose", "--separator", ":", "--decimal", ","]
+    assert not main(command)
+    assert "60 sample × 6 feature" in capsys.readouterr().out
+    assert_array_equal(read(tmp_path / "a.zarr"), X)
+    assert main(command) == 2
+    assert main([*command, "--overwrite", "--storage-option", "hunter2"]) == 2
+    assert "hunter2" not in capsys.readouterr().err

@@ -1,0 +1,121 @@
+import functools
+import http.server
+import logging
+import shutil
+import threading
+
+import numpy as np
+import pandas as pd
+import pytest
+import s3fs
+import xarray as xr
+import zarr
+from moto.server import ThreadedMotoServer
+from numpy.testing import assert_allclose, assert_array_equal
+
+import distglasso as dg
+from distglasso._cli import main
+from distglasso._sources.places import hide_secrets
+from tests.sources.helpers import read, table
+
+X = table()
+
+
+@pytest.fixture(scope="module")
+def s3():
+    """The options for an S3 server on loopback, and a way to upload to it."""
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        patch.setenv("no_proxy", "127.0.0.1")
+        server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+        server.start()
+        endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+        options = {"endpoint_url": endpoint, "key": "dummy", "secret": "12345"}
+        system = s3fs.S3FileSystem(**options, skip_instance_cache=True, use_listings_cache=False)
+        system.mkdir("bucket")
+
+        def upload(path):
+            url = f"s3://bucket/{path.name}"
+            if system.exists(url):
+                for key in system.find(url):
+                    system.rm_file(key)
+            system.put(str(path), url, recursive=path.is_dir())
+            return url
+
+        yield options, upload
+        server.stop()
+
+
+def test_a_store_on_s3_is_checked_and_read_afresh(s3, tmp_path):
+    options, upload = s3
+    path = tmp_path / "a.zarr"
+    zarr.create_array(path, name="v", data=X, chunks=(10, 5), shards=(30, 5))
+    assert_array_equal(read(upload(path), storage_options=options), X)
+    shutil.rmtree(path)
+    array = zarr.create_array(path, name="w", data=-X[:40], chunks=(20, 5))
+    assert_array_equal(read(upload(path), storage_options=options), -X[:40])
+    array[20:] = 0
+    with pytest.raises(dg.InputError, match=r"c/1/0 of s3://bucket/a.zarr/w.*never written"):
+        read(upload(path), storage_options=options)
+    for url in ("s3://bucket/none.zarr", "s3://no-bucket/a.zarr"):
+        with pytest.raises(dg.InputError, match="no file or store"):
+            read(url, storage_options=options)
+
+
+def _zipped(path):
+    zarr.create_array(path.with_suffix(""), name="v", data=X, chunks=(30, 5))
+    shutil.make_archive(path.with_suffix(""), "zip", path.with_suffix(""))
+
+
+WRITERS = {
+    "b.npy": lambda path: np.save(path, np.asfortranarray(X)),
+    "b.csv.gz": lambda path: pd.DataFrame(X).add_prefix("g").to_csv(path),
+    "b.parquet": lambda path: pd.DataFrame(X).add_prefix("g").to_parquet(path),
+    "b.nc": lambda path: xr.DataArray(X).to_netcdf(path),
+    "b.cdf": lambda path: xr.DataArray(X).to_netcdf(path, format="NETCDF3_CLASSIC"),
+    "b.zip": _zipped,
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_files_on_s3(s3, tmp_path, name):
+    options, upload = s3
+    WRITERS[name](tmp_path / name)
+    url = upload(tmp_path / name)
+    assert_array_equal(
+        read(url.replace("b.nc", "*.nc") if name == "b.nc" else url, storage_options=options), X
+    )
+
+
+def test_storage_options_on_the_command_line(s3, tmp_path):
+    options, upload = s3
+    zarr.create_array(tmp_path / "c.zarr", data=X)
+    flags = [f"--storage-option={key}={value}" for key, value in options.items()]
+    out = str(tmp_path / "model.zarr")
+    assert not main(["fit", upload(tmp_path / "c.zarr"), "--alpha", "0.1", "-o", out, *flags])
+    assert_allclose(dg.load(out).precision, dg.fit(X, 0.1).precision, atol=1e-6)
+
+
+def test_a_store_on_a_web_server_without_listings(tmp_path, monkeypatch):
+    class Handler(http.server.SimpleHTTPRequestHandler):
+        def list_directory(self, path):
+            self.send_error(404)
+
+        def log_message(self, *arguments):
+            pass
+
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    xr.Dataset({"v": (("sample", "x"), X)}).to_zarr(tmp_path / "a.zarr", zarr_format=2)
+    handler = functools.partial(Handler, directory=tmp_path)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        try:
+            assert_array_equal(read(f"http://127.0.0.1:{server.server_port}/a.zarr"), X)
+        finally:
+            server.shutdown()
+
+
+def test_secrets_are_kept_out_of_messages():
+    text = "no 'https://me:p@ss@example.org/a.nc?X-Amz-Signature=abc&b=c' here"
+    assert hide_secrets(text) == "no 'https://example.org/a.nc' here"
