@@ -7,6 +7,7 @@ import sys
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import dask.config
 from dask.utils import parse_bytes
@@ -66,7 +67,9 @@ class Template:
 
     def _new_job(self, directives: list[str]) -> Any:
         config, kind = self.config, self.config["kind"]
-        module = require(f"dask_jobqueue.{kind}", "cluster", f"A {kind} cluster")
+        # On import it makes Ctrl-C exit with status 0, and fails outside the main thread.
+        with patch("signal.signal"):
+            module = require(f"dask_jobqueue.{kind}", "cluster", f"A {kind} cluster")
         options = {key: config[key] for key in ("cores", "memory", "processes", *SITE[kind])}
         extra = config["job_extra_directives"]
         total = math.ceil(seconds(config["walltime"]))

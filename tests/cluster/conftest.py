@@ -1,10 +1,12 @@
 import os
 import shutil
 import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
 
+import dask
 import pytest
 
 ROOT = Path(__file__).parents[2]
@@ -25,6 +27,10 @@ def slurm():
         give_up(f"the test Slurm did not start: {started.stderr.strip()}")
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("SLURM_CONF", f"{folder}/slurm.conf")
+        if sys.dont_write_bytecode and not os.path.exists(dask.__cached__):
+            # Or each of the many processes might compile Dask and pandas from source.
+            patch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
+            patch.setenv("PYTHONPYCACHEPREFIX", f"{folder}/bytecode")
         yield lambda *words: subprocess.check_output(words, text=True).strip()
     subprocess.run([script, "stop", folder], check=True)
     shutil.rmtree(folder, ignore_errors=True)

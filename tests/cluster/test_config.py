@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import distglasso as dg
 from distglasso._cli import running
 from distglasso._cluster import config, values
+from distglasso._cluster.scripts import worker_template
 
 NAMES = ["htcondor", "local", "lsf", "pbs", "sge", "slurm", "slurm-local"]
 
@@ -39,6 +40,7 @@ def test_nothing_is_opened_to_the_network_unless_configured():
 
 @pytest.mark.parametrize("kind", config.SITE)
 def test_every_site_option_of_dask_jobqueue_passes_through(kind):
+    worker_template(config.load(kind))  # imports dask-jobqueue, but leaves Ctrl-C as it is
     module = import_module(f"dask_jobqueue.{kind}")
     (job,) = (c for name, c in vars(module).items() if name.lower() == f"{kind}job")
     theirs = set(inspect.signature(job).parameters)
