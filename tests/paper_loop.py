@@ -1,4 +1,4 @@
-"""The paper's loop and its optimality conditions in plain NumPy, sharing no code with the package."""
+"""The paper's loop and its optimality conditions in plain NumPy, with none of our code."""
 
 import numpy as np
 

@@ -195,7 +195,7 @@ class _Session:
                     f"{which} collapsed and is NaN: {fit.message}. {way_out}", ConvergenceWarning
                 )
         usable = [one.fit.report.effective_samples for one in outcome.estimates if one.fit.usable]
-        if min(usable) < table.count / 5:
+        if min(usable) < table.count / 4:
             self._note(
                 f"The fit{tuning} rests on an effective {min(usable):.4g} of {table.count:,} "
                 "samples. The default method with gamma='auto' keeps at least half."

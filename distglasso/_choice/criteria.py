@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,10 @@ class Score(NamedTuple):
     frequency: Symmetric | None = None
 
 
+def _log_choose(n: int, k: int) -> float:
+    return math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1)
+
+
 class Criterion:
     """EBIC, which needs only the fit of all rows. Lower scores are better."""
 
@@ -39,10 +44,15 @@ class Criterion:
         """A score for each α, from its fit of all rows and its fits of the parts."""
         start, table = self.fitter.start.report, self.fitter.table
         # One sample size for all α: else the deviance's arbitrary constant would take part.
-        n = start.effective_samples / start.count * table.count
-        cost = math.log(n) + 4 * _EBIC_WEIGHT * math.log(table.size)
-        offset = self.fitter.log_volume
-        return [Score(n * (fit.report.deviance - offset) + cost * fit.n_edges) for fit in whole]
+        n = start.effective_samples / start.rows * table.count
+        pairs, scores = table.size * (table.size - 1) // 2, []
+        for fit in whole:
+            edges = max(fit.n_edges, 0)
+            # Chen and Chen's term, held at its peak so that dense graphs are not favoured.
+            graphs = _log_choose(pairs, min(edges, pairs // 2))
+            size = edges * math.log(n) + 2 * _EBIC_WEIGHT * graphs
+            scores.append(Score(n * (fit.report.deviance - self.fitter.log_volume) + size))
+        return scores
 
     def best(self, values: np.ndarray) -> int:
         return int(np.nanargmin(values))
@@ -59,7 +69,7 @@ class CrossValidation(Criterion):
         cuts = np.linspace(0, fitter.table.length if contiguous else 1, folds + 1).tolist()
         self.parts = [
             (Subset(low, high, None if contiguous else seed, inside=False), 1 - 1 / folds)
-            for low, high in zip(cuts, cuts[1:], strict=False)
+            for low, high in pairwise(cuts)
         ]
 
     def score(self, whole: Sequence[Fit], parts: Sequence[Sequence[Fit]]) -> list[Score]:
@@ -107,7 +117,7 @@ class Stars(Criterion):
                 continue
             codes, counts = np.unique(np.concatenate(graphs), return_counts=True)
             shares = counts / len(graphs)
-            instability = 2 * shares @ (1 - shares) / max(p * (p - 1) // 2, 1)
+            instability = 2 * float(shares @ (1 - shares)) / max(p * (p - 1) // 2, 1)
             scores.append(
                 Score(instability, frequency=Symmetric(np.zeros(p), Pairs(p, codes), shares))
             )

@@ -89,6 +89,11 @@ def select(
     if cut_short and candidates[0].alpha:
         notes.append(f"The chosen alpha is the last one scored: the search stopped at {end}.")
     winner = candidates[best]
+    if winner.score.frequency is not None and not winner.fit.n_edges and winner.alpha:
+        notes.append(
+            "StARS found no stable edge. With few features one unstable pair is enough to stop "
+            "it: compare select='ebic'."
+        )
     return Selection(
         Estimate(winner.alpha, winner.fit, penalty), candidates, winner.score.frequency, notes
     )

@@ -29,9 +29,9 @@ def first_stages(
     The first fit is on features of unit variance, so the result is the same in any units.
     """
     start, table = fitter.start, fitter.table
-    kappa = fitter.method.balance(start.report.log_total - math.log(start.report.count), table.size)
+    kappa = fitter.method.balance(start.report.log_total - math.log(start.report.rows), table.size)
     unit_free = Penalty("first stage", np.sqrt(kappa / start.precision.diagonal), penalty.weights)
-    effective = start.report.effective_samples / start.report.count * table.count
+    effective = start.report.effective_samples / start.report.rows * table.count
     alpha = math.sqrt(math.log(table.size) / effective) * math.exp(start.report.level)
     fits = fitter.run(
         [Request(alpha / math.sqrt(share), unit_free, subset) for subset, share in parts]

@@ -1,7 +1,7 @@
 """A pass: one map-reduce over the row blocks of a source."""
 
 import time
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -47,14 +47,12 @@ class Blocks:
         self._keep_more()
         return self.runner.compute(lambda: self.graph(kind, summarise, merge, plan))[0]
 
-    def graph(
-        self, kind: str, summarise: Map, merge: Merge, plan: Any
-    ) -> tuple[Graph, list[Hashable]]:
+    def graph(self, kind: str, summarise: Map, merge: Merge, plan: Any) -> tuple[Graph, list[Any]]:
         name, shared = new_name(kind), new_name("model")
         graph = self._upstream(range(len(self._kept), len(self)))
         graph[shared] = Task(shared, _pair, plan, self._reader())
         size = -(-len(self) // _MOST_TASKS)
-        level: list[Hashable] = []
+        level: list[Any] = []
         for first in range(0, len(self), size):
             indices = range(first, min(first + size, len(self)))
             bounds = tuple(self._bounds[first : indices.stop + 1])
@@ -63,7 +61,7 @@ class Blocks:
             level.append(key)
         name = new_name("merge")
         while len(level) > 1:
-            merged: list[Hashable] = []
+            merged: list[Any] = []
             for left, right in zip(level[::2], level[1::2], strict=False):
                 key = (name, len(graph))
                 graph[key] = Task(key, _merge, merge, *map(TaskRef, (shared, left, right)))
@@ -102,7 +100,7 @@ class Blocks:
             count = int(np.searchsorted(self._bounds, budget // row, "right")) - 1
         indices = range(len(self._kept), count)
 
-        def build() -> tuple[Graph, list[Hashable]]:
+        def build() -> tuple[Graph, list[Any]]:
             name, graph, reader = new_name("read"), self._upstream(indices), self._reader()
             for i in indices:
                 span = self._bounds[i : i + 2]

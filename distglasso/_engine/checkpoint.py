@@ -109,7 +109,8 @@ class Checkpoint:
             version, _, _ = manifest["format_version"], manifest["settings"], manifest["data"]
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise CheckpointError(
-                f"{self._folder} cannot be used as a checkpoint: {error}. Name a new or empty folder."
+                f"{self._folder} cannot be used as a checkpoint: {error}. "
+                "Name a new or empty folder."
             ) from error
         if version != FORMAT_VERSION:
             raise CheckpointError(

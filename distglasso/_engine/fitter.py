@@ -15,7 +15,7 @@ from distglasso._maths.methods import Method
 from distglasso._maths.pairs import Pairs, Symmetric
 from distglasso._maths.penalty import Penalty
 from distglasso._maths.reference import Reference
-from distglasso._maths.state import Fit, Point, Problem, Status, first_point
+from distglasso._maths.state import Fit, Point, Problem, Status, first_point, sample_suffices
 from distglasso._maths.subsets import Subset
 from distglasso._maths.summary import FEW_FEATURES, Plan, Query
 
@@ -80,7 +80,7 @@ class Fitter:
             if not self.table.streamed:
                 on_sample = replace(problem, tol=min(problem.tol, 1e-6))
             (fit,) = run_on_sample(self.table, [cold], on_sample, lambda *_: None)
-            clear = fit.report.effective_samples > 1.1 * share * fit.report.count
+            clear = fit.report.effective_samples > 1.1 * share * fit.report.rows
             if not self.table.streamed or (fit.usable and clear) or (share and not fit.usable):
                 return require_usable(fit)
         # The sample cannot settle it.
@@ -223,9 +223,9 @@ class Fitter:
 
     def _handed_over(self, rough: Fit, request: Request) -> Fit:
         """A fit of all the rows that begins where the sample's ended."""
-        sample, p = self.table.sample, self.table.size
+        sample = self.table.sample
         # A sample with few rows for each parameter can collapse where all the rows do not.
-        telling = self.method.power * 2 * (p + len(rough.precision.pairs)) < 0.1 * len(sample)
+        telling = sample_suffices(self.method, rough.precision, len(sample))
         if rough.status is Status.COLLAPSED and self.least_share and telling:
             return rough
         point = (rough if rough.usable else self.start).point

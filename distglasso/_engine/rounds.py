@@ -70,7 +70,8 @@ def _advance(fit: Fit, moments: Moments, problem: Problem, pilot: Rows | None) -
 
 
 def _next_round(fits: Sequence[Fit], p: int) -> list[int]:
-    chosen, room = [], _PASS_BYTES
+    chosen: list[int] = []
+    room = _PASS_BYTES
     for i, fit in enumerate(fits):
         size = 8 * len(fit.point.pairs) + 2 * p * p * fit.awaits_reference
         if fit.running and (size <= room or not chosen):

@@ -47,7 +47,7 @@ class Runner:
     remote = False
 
     def __init__(self) -> None:
-        self._get = get_scheduler() or dask.threaded.get
+        self._get: Any = get_scheduler() or dask.threaded.get
 
     def threads(self) -> int:
         return dask.config.get("num_workers", None) or CPU_COUNT

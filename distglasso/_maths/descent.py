@@ -38,7 +38,7 @@ def _advance(fit: Fit, moments: Moments, problem: Problem) -> Fit:
     report = Report() if why else assess(fit, moments, problem)
     if fit.anchor is not None and not _improved(fit, report, problem):
         back = replace(fit, point=fit.anchor, anchor=None, careful=True, solved=None, history=())
-        return _before_last(back, problem)
+        return _before_last(replace(back, setbacks=fit.setbacks + 1), problem)
     if why:
         return fit.ended(Status.COLLAPSED, why)
     if not math.isfinite(report.objective + report.kkt):
@@ -83,7 +83,9 @@ def _improved(fit: Fit, report: Report, problem: Problem) -> bool:
     if not problem.method.descends:
         return report.kkt <= 2 * fit.report.kkt
     rounding = 1e-13 * (abs(report.objective) + fit.point.pairs.size * math.exp(report.level))
-    return report.objective <= fit.report.objective + rounding
+    # Close to the end the objective is too flat to tell, and the residual decides.
+    slack = rounding if report.kkt <= fit.report.kkt else -rounding
+    return report.objective <= fit.report.objective + slack
 
 
 def _before_last(fit: Fit, problem: Problem) -> Fit:

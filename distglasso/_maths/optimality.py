@@ -88,6 +88,6 @@ def has_no_minimum(fit: Fit, problem: Problem) -> bool:
     if penalty.values.all():
         return False
     paid = penalty.diagonal @ precision.diagonal + 2 * penalty.values @ np.abs(precision.values)
-    kappa = problem.method.balance(fit.report.log_total - math.log(fit.report.count), p)
+    kappa = problem.method.balance(fit.report.log_total - math.log(fit.report.rows), p)
     gap = fit.report.deviance + fit.point.logdet + paid * math.exp(-fit.report.level) / kappa - p
     return abs(gap) > 0.5 + 10 * problem.tol * p

@@ -105,7 +105,7 @@ class Screen:
             self._mean,
             self._roots,
             np.array(self._penalty.factors),
-            np.require(weights, requirements="CW")
+            np.require(weights, requirements=["C", "W"])
             if isinstance(weights, np.ndarray)
             else _NO_MATRIX,
             float(alpha),

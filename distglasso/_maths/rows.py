@@ -46,7 +46,12 @@ class Rows:
             block = frame.transform.apply(block[:, frame.columns])
             frame = Frame(np.arange(frame.size), frame.centre, frame.unit, frame.free_location)
         self.block, self.numbers, self.frame, self.keep = as_floats(block), numbers, frame, keep
-        self._scaling = (frame.columns, frame.centre, 1 / frame.unit)
+        as_stored = np.array_equal(frame.columns, np.arange(block.shape[1]))
+        self._scaling = (
+            frame.columns[:0] if as_stored else frame.columns,
+            frame.centre,
+            1 / frame.unit,
+        )
         self._kept: list[tuple[int, np.ndarray, np.ndarray]] | None = None
 
     def __len__(self) -> int:

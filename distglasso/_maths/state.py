@@ -1,7 +1,7 @@
 """What a fit knows between two passes."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -71,7 +71,7 @@ class Point:
 class Report(NamedTuple):
     """What the last accepted pass found."""
 
-    count: int = 0
+    rows: int = 0
     effective_samples: float = math.nan
     objective: float = math.nan
     kkt: float = math.nan
@@ -95,12 +95,13 @@ class Fit:
     status: Status = Status.RUNNING
     message: str = ""
     n_iter: int = 0
-    report: Report = Report()
+    report: Report = field(default_factory=Report)
     objectives: tuple[float, ...] = ()
     # Where to go back to if `point`, a short cut, turns out worse.
     anchor: Point | None = None
     # After going back, the next step takes no short cut.
     careful: bool = False
+    setbacks: int = 0
     # The solver can do no better, so this point is the last.
     stalled: bool = False
     # The moments that `point` solves, and earlier ones with their images.
@@ -160,6 +161,12 @@ class Fit:
             history=(),
             reference=None,
         )
+
+
+def sample_suffices(method: Method, precision: Symmetric, rows: int) -> bool:
+    """Whether rows are many enough that none moves its own weight much through this model."""
+    p = precision.pairs.size
+    return (method.power or 1 / p) * 2 * (p + len(precision.pairs)) < 0.1 * rows
 
 
 def first_point(p: int) -> Point:

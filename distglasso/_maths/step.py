@@ -14,7 +14,7 @@ from distglasso._maths.moments import Moments, Weighting
 from distglasso._maths.optimality import scatter_of
 from distglasso._maths.pairs import Symmetric
 from distglasso._maths.solver import solve
-from distglasso._maths.state import Fit, Point, Problem
+from distglasso._maths.state import Fit, Point, Problem, sample_suffices
 from distglasso._maths.summary import Plan, Query
 
 # Far from a fixed point only plain steps are taken, so that the plain loop picks the basin.
@@ -33,7 +33,7 @@ def step(fit: Fit, moments: Moments, problem: Problem, estimated: bool) -> Fit |
     if not fit.careful:
         tol = exact if problem.exact_solves else max(exact, min(1e-4, 0.003 * residual))
         target, history, start = image, fit.history, fit.point
-        if problem.pilot is not None and residual < 5 * _NEAR:
+        if _can_foresee(fit, problem):
             target, start = _foresee(fit, image, problem)
         if fit.solved is not None and residual < _NEAR:
             history = remember(history, fit.solved, target)
@@ -95,6 +95,12 @@ def _solve(
     return Point(weighting, covariance.times(1 / kappa), logdet + p * math.log(kappa), calibration)
 
 
+def _can_foresee(fit: Fit, problem: Problem) -> bool:
+    if problem.pilot is None or fit.setbacks or fit.report.kkt > 5 * _NEAR:
+        return False
+    return sample_suffices(problem.method, fit.precision, len(problem.pilot))
+
+
 def _foresee(fit: Fit, image: np.ndarray, problem: Problem) -> tuple[np.ndarray, Point]:
     """Iterate on the pilot sample, shifted to agree with all the data at the current point.
 
@@ -110,14 +116,16 @@ def _foresee(fit: Fit, image: np.ndarray, problem: Problem) -> tuple[np.ndarray,
 
     offset = image - on_pilot(fit.point)
     goal = max(0.005 * fit.report.kkt, 0.1 * problem.tol)
-    target, start = image, fit.point
+    target, start, change = image, fit.point, math.inf
     history: History = ()
     for _ in range(_PILOT_STEPS):
         point = _solve(fit, start, target, problem, goal / 2, goal)
         if point is None:
             return image, fit.point
         start, foreseen = point, on_pilot(point) + offset
-        change = np.abs(foreseen - target).max()
+        before, change = change, np.abs(foreseen - target).max()
+        if not change < before:
+            return image, fit.point
         history = remember(history, target, foreseen)
         target = extrapolate(history) if len(history) > 1 else foreseen
         if change < 4 * goal:

@@ -55,7 +55,7 @@ class Distances:
                 k, values * location[j], p
             )
             codes.append(np.concatenate([own, precision.pairs.codes + j]))
-            coefficients += [precision.diagonal, [pull @ location], -2 * pull, 2 * values]
+            coefficients += [precision.diagonal, pull[None] @ location, -2 * pull, 2 * values]
         self._terms, order = group_terms(codes, p + 1)
         self._coefficients = np.concatenate(coefficients)[order]
         self._count = len(weightings)

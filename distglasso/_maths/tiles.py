@@ -41,9 +41,12 @@ def group_terms(codes: list[np.ndarray], width: int) -> tuple[Terms, np.ndarray]
 def _scale_row(
     row: np.ndarray, columns: np.ndarray, centre: np.ndarray, gain: np.ndarray, out: np.ndarray
 ) -> bool:
-    """Centre, scale and clip one row. A row with a gap becomes zeros, and gives False."""
-    p = len(columns)
-    if p == len(row):
+    """Centre, scale and clip one row. A row with a gap becomes zeros, and gives False.
+
+    No `columns` means all of them, in order.
+    """
+    p = len(centre)
+    if len(columns) == 0:
         for j in range(p):
             out[j] = row[j]
     else:
@@ -71,7 +74,7 @@ def fill_tiles(
     complete: np.ndarray,
 ) -> None:
     """Write the scaled rows of `block` into `tiles`, and mark those that are complete."""
-    p = len(columns)
+    p = len(centre)
     # Eight rows at once, so that each write fills a whole cache line.
     rows = np.zeros((8, p))
     for start in range(0, len(complete), 8):
@@ -100,7 +103,7 @@ def fill_weighted(
 
     Rows whose every square is under 1e-30 are left out: they would only be slow denormals.
     """
-    p = len(columns)
+    p = len(centre)
     row = np.empty(p)
     count = 0
     for i in range(len(block)):
