@@ -1,7 +1,6 @@
 """The graphical lasso of one covariance matrix, with its input checked."""
 
 import math
-import numbers
 import sys
 from typing import Any, NamedTuple
 
@@ -103,7 +102,7 @@ def _check_settings(alpha: Any, tol: Any, max_iter: Any) -> None:
         )
     if not (real(tol) and tol > 0):
         raise InputError(f"tol must be a positive number, not {tol!r}.")
-    if not (real(max_iter) and isinstance(max_iter, numbers.Integral) and max_iter > 0):
+    if not (real(max_iter) and isinstance(max_iter, int | np.integer) and max_iter > 0):
         raise InputError(f"max_iter must be a positive whole number, not {max_iter!r}.")
 
 
@@ -127,7 +126,7 @@ def _square(value: Any, name: str, size: int | None, labels: Any) -> tuple[np.nd
             raise TypeError("it has masked values" if np.ma.is_masked(value) else matrix.dtype)
         rounding = 1e-6 if matrix.dtype == np.float32 else 1e-7
         # One layout, so that the kernels compile once.
-        matrix = np.require(matrix, np.float64, "CAW")
+        matrix = np.require(matrix, np.float64, ["C", "A", "W", "E"])
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a matrix of real numbers ({error}).") from None
     if size is not None and matrix.shape != (size, size):

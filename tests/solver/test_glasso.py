@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import distglasso as dg
@@ -54,6 +54,36 @@ def test_hard_cases_are_solved(name):
     result = dg.graphical_lasso(S, alpha)
     assert result.converged
     assert residual(S, alpha, result.precision) < 1.05e-6
+
+
+@settings(max_examples=60)
+@given(
+    n=st.sampled_from([2, 3, 10, 200]),
+    p=st.sampled_from([3, 8, 30]),
+    walks=st.integers(0, 2),
+    repeat=st.booleans(),
+    decades=st.sampled_from([0, 3, 6]),
+    alpha=st.sampled_from([1e-3, 0.1, 0.5]),
+    seed=st.integers(0, 999),
+)
+def test_singular_matrices_in_any_units(n, p, walks, repeat, decades, alpha, seed):
+    rng = np.random.default_rng(seed)
+    table = rng.normal(size=(n, p))
+    for _ in range(walks):
+        table = table.cumsum(1)
+    if repeat:
+        table[:, 0] = table[:, 1]
+    S = np.cov((table / table.std(0) * 10 ** rng.uniform(-decades, decades, p)).T)
+    result = dg.graphical_lasso(S, alpha)
+    assert result.converged
+    assert residual(S, alpha, result.precision) < 2e-6
+
+
+@pytest.mark.parametrize("alpha", [1e-8, 1e-10, 1e-12, 1e-14])
+def test_a_closed_form_is_not_certified_beyond_rounding(alpha):
+    S = np.eye(30)
+    S[:2, :2] = np.outer([0.7, 1.3], [0.7, 1.3])
+    assert residual(S, alpha, dg.graphical_lasso(S, alpha).precision) < 1e-6
 
 
 @given(

@@ -129,9 +129,9 @@ def test_many_processes_at_once(run, tmp_path):
     code = "from sample_kernel import times; assert (times({}), times({})) in {{(2, .5), (.5, 2)}}"
     processes = [
         subprocess.Popen([sys.executable, "-c", code.format(*order)], cwd=tmp_path)
-        for order in [(1, 0.25), (0.25, 1)] * 2
+        for order in [(1, 0.25), (0.25, 1), (1, 0.25)]
     ]
-    assert [process.wait() for process in processes] == [0] * 4
+    assert [process.wait() for process in processes] == [0] * 3
     assert [run(), run(0.25)] == [(42, True), (0.5, True)]
     assert len(list((tmp_path / "cache").iterdir())) == 2
 

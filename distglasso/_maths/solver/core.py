@@ -22,6 +22,10 @@ _SLOW_SWEEPS, _SLOW_SIZE = 60, 500
 class Core:
     """The state of block coordinate ascent, kept so that it can go on to a tighter tolerance."""
 
+    # The precision, once `descend` has run.
+    diagonal: np.ndarray
+    values: np.ndarray
+
     def __init__(
         self,
         size: int,

@@ -1,5 +1,7 @@
 """Steps on dense symmetric matrices that the kernels share."""
 
+from typing import Any
+
 import llvmlite.binding
 import numpy as np
 from numba import types
@@ -8,10 +10,10 @@ from numba.extending import get_cython_function_address
 from distglasso._maths.jit import inner, lean
 
 # Rows are mirrored into columns this many at a time, so that each write fills cache lines.
-BAND = 16
+BAND = 32
 
 
-def _lapack(name: str) -> types.ExternalFunction:
+def _lapack(name: str) -> Any:
     # A named symbol, unlike an address, lets numba cache the kernels that call it.
     address = get_cython_function_address("scipy.linalg.cython_lapack", name)
     llvmlite.binding.add_symbol(f"distglasso_{name}", address)

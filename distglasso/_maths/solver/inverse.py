@@ -137,7 +137,7 @@ def _order(
 
 
 @inner
-def _nonzeros(matrix: np.ndarray, i: int, index: np.ndarray, weights: np.ndarray) -> int:
+def _nonzeros(matrix: np.ndarray, i: int, index: np.ndarray, weights: np.ndarray) -> np.intp:
     count = np.intp(0)
     for k in range(i):
         if matrix[i, k] != 0:

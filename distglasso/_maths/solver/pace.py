@@ -30,7 +30,9 @@ class Overshoot:
             self.reset(0.8 * value)
         elif rate > max(value**0.75, 0.1):
             plain = (rate + value) ** 2 / (rate * (1 + value) ** 2)
-            self.reset(min(2 / (1 + math.sqrt(max(1 - plain, 0))) - 1, self._most))
+            best = 2 / (1 + math.sqrt(max(1 - plain, 0))) - 1
+            # Early rates flatter the problem, and too much overshoot costs less than too little.
+            self.reset(min(best + 0.3 * (rate - value), self._most))
 
 
 class Extrapolation:

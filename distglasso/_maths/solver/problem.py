@@ -10,6 +10,8 @@ from distglasso._maths.pairs import Symmetric
 # A precision's diagonal, and its values on the problem's pairs.
 Entries = tuple[np.ndarray, np.ndarray]
 
+_ROUNDING = 4e-16
+
 
 class Problem(NamedTuple):
     """A problem in units where each variance plus its penalty is 1."""
@@ -20,9 +22,9 @@ class Problem(NamedTuple):
     penalty: np.ndarray
     weight: np.ndarray  # of each feature in the residual: 1 unless the diagonal is penalised
 
-    def residual(self, values: np.ndarray, covariance: Entries, errors: np.ndarray) -> float:
+    def residual(self, precision: Entries, covariance: Entries, errors: np.ndarray) -> float:
         """The largest violation. Each pair's goes in `errors`, negative where it has slack."""
-        return _residual(*self, values, *covariance, errors)
+        return _residual(*self, *precision, *covariance, errors)
 
 
 def standardise(
@@ -81,6 +83,7 @@ def _residual(
     scatter: np.ndarray,
     penalty: np.ndarray,
     weight: np.ndarray,
+    diagonal: np.ndarray,
     values: np.ndarray,
     variance: np.ndarray,
     covariance: np.ndarray,
@@ -88,7 +91,8 @@ def _residual(
 ) -> float:
     worst = 0.0
     for j in range(len(weight)):
-        error = abs(variance[j] - 1) * weight[j] * weight[j]
+        # Rounding the precision moves its inverse by this much, so less cannot be certified.
+        error = (abs(variance[j] - 1) + _ROUNDING * diagonal[j]) * weight[j] * weight[j]
         if not error <= worst:
             worst = error if error == error else np.inf
     for e in range(len(rows)):

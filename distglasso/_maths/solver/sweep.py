@@ -7,10 +7,17 @@ then it is raised. So W stays positive definite from any start, feasible or not.
 
 import numpy as np
 
-from distglasso._maths.jit import lean
+from distglasso._maths.jit import inner, lean
 from distglasso._maths.solver.columns import Columns
 from distglasso._maths.solver.dense import BAND, combine, mirror
 from distglasso._maths.solver.lasso import PENALTY, TARGET, X, coordinate_descent, newton
+
+
+@inner
+def _limit(tol: float, noise: float, length: float) -> float:
+    """The tolerance for one lasso. Its error must be small beside the unexplained variance."""
+    limit = 0.01 * noise / (1 + length)
+    return 1e-15 * (1 + length) + (tol if tol < limit else limit)
 
 
 @lean
@@ -39,11 +46,9 @@ def sweep(
                 slots[n] = s
                 length += abs(slope[s])
                 n += 1
-        # An error in β must stay small beside the unexplained variance.
-        limit = 0.05 * noise[j] / (length + 0.05)
-        limit = 1e-15 * (1 + length) + (tol if tol < limit else limit)
+        limit = _limit(tol, noise[j], length)
 
-        count = np.intp(0)
+        count, explained = np.intp(0), 0.0
         for _ in range(60):
             for a in range(n):
                 s = slots[a]
@@ -54,8 +59,9 @@ def sweep(
                         covariance[k, i] = covariance[i, k]
             for a in range(n):
                 k, row = features[a], np.uintp(a * n)
-                for b in range(n):
-                    gram[row + np.uintp(b)] = covariance[k, features[b]]
+                for b in range(a + 1):
+                    value = covariance[k, features[b]]
+                    gram[row + np.uintp(b)] = gram[np.uintp(b * n + a)] = value
             for attempt in range(12):
                 if coordinate_descent(gram, n, work, limit, 1 if attempt else 8 + n // 8):
                     break
@@ -88,12 +94,18 @@ def sweep(
                 n = kept
             for a in range(count, n):
                 active[slots[a]] = True
-            if worst <= 4 * limit:
+            explained = length = 0.0
+            for a in range(count):
+                explained += weights[a] * column[used[a]]
+                length += abs(weights[a])
+            needed = _limit(tol, 1 - explained if 1 - explained > floor[j] else floor[j], length)
+            if limit > 4 * needed:
+                limit = needed
+            elif worst <= 4 * limit:
                 break
 
-        explained, drift = 0.0, 0.0
+        drift = 0.0
         for a in range(count):
-            explained += weights[a] * column[used[a]]
             drift += weights[a] * (column[used[a]] - covariance[j, used[a]])
         # Overshooting the best column speeds up smooth problems. This bound keeps it definite.
         safe = covariance[j, j] == 1 and 4 * drift < (1 - overshoot) * (1 - explained)

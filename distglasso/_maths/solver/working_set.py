@@ -14,8 +14,8 @@ _MAX_SWEEPS = 2000
 _STALLS = 4
 # Problems up to this size are not split.
 _SMALL = 24
-# A pair is expected to be an edge from this share of its penalty up.
-_LIKELY = 0.97
+# A pair is expected to be an edge from this share of its penalty up. A start says more.
+_LIKELY_COLD, _LIKELY_WARM = 0.93, 0.97
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ def minimise(
         return first
     eased = problem._replace(penalty=np.where(tiny, least, problem.penalty))
     joined, _, n_iter = _attempt(eased, None, 0.5 * tol, max_sweeps - first.n_iter, correlations)
-    kkt = problem.residual(joined.precision[1], joined.covariance, np.empty(len(tiny)))
+    kkt = problem.residual(joined.precision, joined.covariance, np.empty(len(tiny)))
     return Attempt(*((joined, kkt) if kkt < first.kkt else first[:2]), first.n_iter + n_iter)
 
 
@@ -91,12 +91,9 @@ def _attempt(
     max_sweeps: int,
     correlations: Correlations | None,
 ) -> Attempt:
-    small, warm, errors = (
-        len(problem.weight) <= _SMALL,
-        start is not None,
-        np.empty(len(problem.rows)),
-    )
-    linked = errors if small else np.abs(problem.scatter) > _LIKELY * problem.penalty
+    small, warm = len(problem.weight) <= _SMALL, start is not None
+    linked = np.abs(problem.scatter) > (_LIKELY_WARM if warm else _LIKELY_COLD) * problem.penalty
+    errors = np.empty(len(linked))
     parts: Whole | Parts | None = None
     best, least, n_iter, stalls, target = None, np.inf, 0, 0, tol
     while True:
@@ -105,7 +102,7 @@ def _attempt(
             parts = Whole(*given) if small else Parts(*given, linked)
         n_iter += max([1, *(core.descend(target, max_sweeps - n_iter) for core in parts.cores)])
         joined = parts.join()
-        kkt = problem.residual(joined.precision[1], joined.covariance, errors)
+        kkt = problem.residual(joined.precision, joined.covariance, errors)
         if correlations is None:
             # Nothing outside the working set will be asked for, and the matrices are large.
             joined = joined._replace(inverse=None)
