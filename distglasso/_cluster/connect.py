@@ -4,12 +4,14 @@ import json
 import logging
 import os
 import re
+import signal
 import sys
 import time
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from importlib.machinery import ModuleSpec
+from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import Any
 
@@ -91,6 +93,11 @@ class _Nanny(Nanny):
         super().__init__(*args, **{**options, "dashboard": False})
 
     async def instantiate(self) -> Any:
+        if sys.platform != "win32":
+            # Ctrl-C reaches the terminal's whole process group, and is the driver's to handle.
+            # Workers inherit this thread's mask, which the tracker's start would reset.
+            resource_tracker.ensure_running()
+            signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
         # multiprocessing does not import a main module that goes by this name.
         main = sys.modules["__main__"]
         if not _Nanny.starting:

@@ -77,6 +77,8 @@ def _run(command: list[str], stop_after: float, grace: float) -> tuple[int, int 
     except subprocess.TimeoutExpired:
         driver.kill()  # the last round's checkpoint is whole
         status = driver.wait()
+    if status == -signal.SIGKILL:
+        time.sleep(min(grace, 5))  # the job's end would also end the janitor's clearing up
     if status in (-signal.SIGTERM, 128 + signal.SIGTERM):
         received.append(signal.SIGTERM)
     return (128 - status if status < 0 else status), (received[0] if received else None)

@@ -23,6 +23,7 @@ def watching(
     `tend` is called every `period` seconds. It returns the number of workers, or raises
     ClusterError when none will come.
     """
+    logging.getLogger("asyncio").addFilter(_worth_logging)
     settled, stop = threading.Event(), threading.Event()
     failure: list[str] = []
 
@@ -60,6 +61,11 @@ def watching(
     finally:
         stop.set()
         thread.join(5)
+
+
+def _worth_logging(record: logging.LogRecord) -> bool:
+    """Whether this is more than the traceback that an interrupted Dask client leaves behind."""
+    return not (record.exc_info and type(record.exc_info[1]).__name__ == "AllExit")
 
 
 def _fail_pending(client: Client, message: str) -> None:

@@ -35,9 +35,13 @@ def blas_threads():
 before = dict(os.environ)
 with dg.cluster(workers=1, report="report.html") as client:
     assert distributed.get_client() is client
+    # Ctrl-C is for the driver alone.
+    worker = client.submit(os.getpid, pure=False).result()
+    os.kill(worker, signal.SIGINT)
     processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
     sockets = [c for p in processes for c in p.net_connections() if c.status == "LISTEN"]
     seen = {"hosts": [c.laddr.ip for c in sockets], "blas": client.submit(blas_threads).result()}
+    assert client.submit(os.getpid, pure=False).result() == worker
 print(json.dumps({**seen, "changed": sorted(set(before.items()) ^ set(os.environ.items()))}))
 """
 

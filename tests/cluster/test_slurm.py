@@ -221,9 +221,9 @@ class TestOneCluster:
 
 
 @contextmanager
-def command(*words, **options):
+def command(*words):
     words = [sys.executable, "-m", "distglasso", *words]
-    with open("stderr", "a") as log, subprocess.Popen(words, stderr=log, **options) as process:
+    with open("stderr", "a") as log, subprocess.Popen(words, stderr=log) as process:
         try:
             yield process
         finally:
@@ -297,8 +297,9 @@ def test_sigterm_requeues_but_scancel_does_not(folder, slurm, until, capsys, fla
 def test_a_stopped_driver_cancels_its_jobs(folder, slurm, until, number):
     flags = ["--cluster=slurm-local", "--set=job_extra_directives=--hold"]
     # A shell's background jobs, as this test may be, start with SIGINT ignored.
-    heed = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
-    with command(*PATH, *flags, **heed) as driver:
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with command(*PATH, *flags) as driver:
+        signal.signal(signal.SIGINT, before)
         until(lambda: slurm("squeue", "-h") or driver.poll() is not None)
         children = psutil.Process(driver.pid).children()
         driver.send_signal(number)
