@@ -36,6 +36,9 @@ def field_as_dask(array: Any, packing: Packing, name: str, first: tuple[int, ...
             "auto", array.shape, dtype=array.dtype, previous_chunks=tuple(array.chunks)
         )
         array = _from_reader(_Boxes(array), chunks)
+    elif hasattr(array._meta, "todense"):
+        dense = np.empty((0,) * array.ndim, float_dtype(array.dtype, name))
+        array = array.map_blocks(partial(to_float, dtype=dense.dtype, name=name), meta=dense)
     array = da.moveaxis(array, first, range(len(first)))
     if packing == Packing():
         return array

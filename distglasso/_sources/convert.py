@@ -70,7 +70,10 @@ def convert(
         tempfile.TemporaryDirectory(dir=draft.parent) as scratch,
     ):
         _write(open_request(data, replace(request, scratch=scratch)), draft)
-    return xr.open_zarr(os.path.expanduser(target), consolidated=False)
+    try:
+        return xr.open_zarr(os.path.expanduser(target), consolidated=False)
+    except ValueError:  # Such as times in "months since".
+        return xr.open_zarr(os.path.expanduser(target), consolidated=False, decode_times=False)
 
 
 def _write(source: Source, path: Path) -> None:
@@ -80,7 +83,7 @@ def _write(source: Source, path: Path) -> None:
 
     labels = source.features.copy()
     for key, coord in source.sample_coords.items():
-        labels.coords[f"sample_{key}" if key in (*labels.coords, "data") else key] = coord
+        labels.coords[f"sample_{key}" if key in labels.coords else key] = coord
     labels.attrs = {
         VARIABLE_ATTR: "data",
         "distglasso_data_version": DATA_VERSION,

@@ -16,6 +16,7 @@ from distglasso._sources.labels import (
     few,
     grid_features,
     plain,
+    sample_name,
     simple_attrs,
 )
 from distglasso._sources.raw import stage
@@ -128,9 +129,9 @@ def from_fields(
     else:
         features = grid_features(variables, others, feature_coords, name)
     # Results have a dimension `feature` of their own.
-    renamed = {dim: "sample" if dim == "feature" else dim for dim in samples}
+    renamed = {dim: "sample" if dim == "feature" else sample_name(dim) for dim in samples}
     sample_coords = {
-        renamed.get(key, key): _sample_coord(coord, renamed)
+        renamed.get(key, sample_name(key)): _sample_coord(coord, renamed)
         for key, coord in coords.items()
         if coord.dims and set(coord.dims) <= set(samples)
     }

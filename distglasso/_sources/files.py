@@ -5,6 +5,7 @@ import re
 import zipfile
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from distglasso._errors import InputError
@@ -31,7 +32,8 @@ _UNREAD = {
     ),
     b"GRIB": "a GRIB file. Open it with xarray and cfgrib, and fit the result",
     b"ARROW1": "an Arrow file. Save it as Parquet",
-    b"MATLAB": "a MATLAB file. Load it with scipy.io.loadmat, and fit the array",
+    b"MATLAB 5.0": "a MATLAB file. Load it with scipy.io.loadmat, and fit the array",
+    b'{"': "a JSON file. Load it with pandas.read_json, and fit the DataFrame",
     b"%%MatrixMarket": "a Matrix Market file. Load it with scipy.io.mmread, and fit the matrix",
 }
 
@@ -64,6 +66,9 @@ def _resolve(place: Place) -> list[tuple[Place, str]]:
         if matches := place.matches():
             return [pair for match in matches for pair in _resolve(match)]
         raise InputError(f"No file matches {place.name}. Check the pattern.")
+    folder, _, last = place.url.rpartition("/")
+    if last in _ZARR_MARKERS:
+        return [(replace(place, url=folder), "zarr")]
     # A web server answers for a folder as for a file, so stores are looked for first.
     if not signed and any(place.child(marker).is_file() for marker in _ZARR_MARKERS):
         return [(place, "zarr")]
@@ -89,12 +94,13 @@ def _kind(place: Place) -> str:
     head = place.head(16)
     if not head:
         raise InputError(f"{place.name} is empty. Write or copy it again.")
+    # PAR1 and its like also name genes.
+    words = re.fullmatch(rb"[^\x00-\x08\x0e-\x1f]*", head)
     for magic, advice in _UNREAD.items():
-        if head.startswith(magic) and not (magic.isalpha() and place.url.endswith(("sv", ".txt"))):
+        if head.startswith(magic) and not (magic.isalpha() and words):
             raise InputError(f"{place.name} is {advice}.")
     kind = next((kind for magic, kind in _MAGIC.items() if head.startswith(magic)), "text")
-    # PAR1 is also the name of a gene.
-    if kind == "parquet" and head[4:].decode("latin-1").expandtabs().strip()[:2].isprintable():
+    if kind == "parquet" and words:
         return "text"
     return "h5ad" if kind == "netcdf" and place.name.lower().endswith(".h5ad") else kind
 

@@ -1,5 +1,6 @@
 """pandas DataFrames, and the rules for columns that Parquet files and Dask frames share."""
 
+import re
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -8,14 +9,12 @@ import pandas as pd
 
 from distglasso._errors import InputError, warn
 from distglasso._sources import layout
-from distglasso._sources.labels import column_features, few, plain
+from distglasso._sources.labels import column_features, few, plain, sample_name
 from distglasso._sources.request import Request
 from distglasso._sources.slabs import Part, SlabReader
 from distglasso._sources.source import Source
 from distglasso._sources.values import Packing, check_exact, float_dtype, is_real
 from distglasso._sources.words import Numbers
-
-_RESULTS = ("feature", "weight", "distance", "outlier", "residual", "data")
 
 
 def number_dtype(dtype: Any) -> np.dtype | None:
@@ -43,15 +42,14 @@ def id_columns(request: Request, names: Sequence[Any], index: Any, name: str) ->
 def warn_set_aside(columns: Sequence[Any], name: str) -> None:
     if columns:
         warn(
-            f"There are words or dates in the column{'s' * (len(columns) > 1)} {few(columns)} of "
+            f"There are no numbers in the column{'s' * (len(columns) > 1)} {few(columns)} of "
             f"{name}, taken as labels and not fitted. Name label columns with dim (--dim) "
             "to say so yourself."
         )
 
 
 def coordinate_name(label: Any) -> str:
-    text = str(label).replace("/", "_")
-    return f"input_{text}" if text in _RESULTS else text
+    return sample_name(re.sub(r"[/\s]", "_", str(label)))
 
 
 def from_table(

@@ -24,6 +24,12 @@ _TAKEN = frozenset(
 )
 
 
+def sample_name(name: Any) -> Any:
+    """A name for a sample dimension or coordinate that scores and converted stores leave free."""
+    taken = ("feature", "weight", "distance", "outlier", "residual", "data")
+    return f"input_{name}" if name in taken else name
+
+
 def plain(values: Any) -> np.ndarray:
     """Labels in a type that Zarr and NetCDF can store: numbers, dates or str objects."""
     if isinstance(values, pd.MultiIndex):
@@ -53,6 +59,9 @@ def spell(values: np.ndarray) -> list[str]:
 
 def unique(labels: np.ndarray, name: str) -> np.ndarray:
     """Number repeated labels as pandas does: a, a.1, a.2."""
+    if labels.dtype.kind in "fmM" and np.isnan(labels).any():
+        # NaN equals nothing, so it could never be looked up.
+        labels = np.array(spell(labels), dtype=object)
     if len(set(labels.tolist())) == len(labels):
         return labels
     text = spell(labels)

@@ -31,7 +31,7 @@ class Place:
 
     @classmethod
     def of(cls, path: str | os.PathLike[str], options: Mapping[str, Any] | None) -> "Place":
-        url = os.fspath(path).removeprefix("file://")
+        url = os.fspath(path).removeprefix("zip://::").removeprefix("zip::").removeprefix("file://")
         if "://" in url:
             return cls(url.rstrip("/"), dict(options or {}))
         return cls(os.path.abspath(os.path.expanduser(url)))

@@ -65,6 +65,7 @@ class RawSlab:
         return out.transpose(np.argsort(self.order))
 
     def __setitem__(self, box: Box, values: Any) -> None:
+        values = np.broadcast_to(values, [part.stop - part.start for part in box])
         stored = np.ascontiguousarray(np.transpose(values, self.order), self.dtype)
         starts = self._starts(box)
         with open(self.place.url, "r+b") as file:
@@ -95,6 +96,8 @@ def stage(array: Any, sample_axes: Sequence[int], folder: str, name: str) -> Raw
     if is_dask(array):
         floats = array.map_blocks(to_float, dtype, name, meta=np.empty((0,) * array.ndim, dtype))
         floats.store(copy, lock=False, scheduler="synchronous")
+    elif getattr(array, "piece_bytes", 0):
+        array.read_into(tuple(slice(0, size) for size in array.shape), copy)
     else:
         for box in itertools.product(*map(_stretches, array.shape, array.chunks)):
             copy[box] = array.read(box)

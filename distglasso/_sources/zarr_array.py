@@ -5,12 +5,15 @@ import json
 import math
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from distglasso._errors import InputError
+from distglasso._settings import block_bytes
+from distglasso._sources import zarr_stream
+from distglasso._sources.layout import STRETCH
 from distglasso._sources.slabs import Box
 from distglasso._sources.values import float_dtype
 from distglasso._sources.zarr_bytes import Folder, Request, Stored, locate
@@ -58,6 +61,8 @@ class ZarrSlab:
     # Whether the fill value stands for a missing value.
     fill_is_missing: bool = False
     sample_axes: Index = ()
+    # If not 0, chunks are so large that they are decoded this many bytes at a time.
+    piece_bytes: int = 0
 
     @classmethod
     def of(cls, array: Any, name: str, allow_unwritten: bool, markers: Any = ()) -> "ZarrSlab":
@@ -82,9 +87,13 @@ class ZarrSlab:
         with np.errstate(over="ignore"):
             missing = bool(fill != fill or any(fill == marker for marker in markers))
         place, shape = locate(array), tuple(array.shape)
-        return cls(
+        slab = cls(
             place, shape, decoder, sharding, prefix, separator, fill, name, allow_unwritten, missing
         )
+        huge = decoder.nbytes > STRETCH * block_bytes()
+        if huge and sharding is None and isinstance(place, Folder) and zarr_stream.opener(decoder):
+            return replace(slab, piece_bytes=max(1, block_bytes() // 8))
+        return slab
 
     @property
     def dtype(self) -> np.dtype:
@@ -104,34 +113,55 @@ class ZarrSlab:
 
     def read(self, box: Box) -> np.ndarray:
         out = np.empty([part.stop - part.start for part in box], self.dtype)
+        self.read_into(box, out)
+        return out
+
+    def read_into(self, box: Box, out: Any) -> None:
+        """`out` is an array or, if `piece_bytes` is set, anything that takes boxes of values."""
         spans = [
             range(part.start // size, (part.stop - 1) // size + 1)
             for part, size in zip(box, self.decoder.shape, strict=True)
         ]
         absent = []
         for index, data in self.fetch(list(itertools.product(*spans))):
-            inside, target = [], []
-            for i, size, part in zip(index, self.decoder.shape, box, strict=True):
-                low, high = max(i * size, part.start), min((i + 1) * size, part.stop)
-                inside.append(slice(low - i * size, high - i * size))
-                target.append(slice(low - part.start, high - part.start))
+            inside, target = _overlap(self._region(index), box)
             if data is None:
                 absent.append(index)
-                out[tuple(target)] = self.fill
+                out[target] = self.fill
                 continue
             try:
-                self.decoder.decode_into(data, tuple(inside), out[tuple(target)])
-            except MemoryError:
-                raise
+                if isinstance(data, str):
+                    self._stream(data, inside, target, out)
+                else:
+                    self.decoder.decode_into(data, inside, out[target])
             except Exception as error:
-                # Codecs raise anything from RuntimeError to OSError.
+                # Codecs raise anything from RuntimeError to OSError, but set no errno.
+                if isinstance(error, MemoryError) or getattr(error, "errno", None):
+                    raise
                 raise self._corrupt(index, error) from error
         if absent and not self.allow_unwritten:
             self._refuse_unwritten(absent)
-        return out
 
-    def fetch(self, indices: list[Index]) -> Iterator[tuple[Index, np.ndarray | None]]:
-        """The stored bytes of each chunk, or None."""
+    def _region(self, index: Index) -> Box:
+        sizes = self.decoder.shape
+        return tuple(slice(i * n, (i + 1) * n) for i, n in zip(index, sizes, strict=True))
+
+    def _stream(self, path: str, inside: Box, target: Box, out: Any) -> None:
+        with open(path, "rb") as file:
+            for place, values in zarr_stream.pieces(file, self.decoder, self.piece_bytes):
+                if any(have.start >= want.stop for have, want in zip(place, inside, strict=True)):
+                    break
+                here, there = _overlap(place, inside)
+                if all(part.start < part.stop for part in here):
+                    shifts = zip(there, target, strict=True)
+                    box = tuple(slice(t.start + s.start, t.start + s.stop) for s, t in shifts)
+                    out[box] = values[here]
+
+    def fetch(self, indices: list[Index]) -> Iterator[tuple[Index, np.ndarray | str | None]]:
+        """The stored bytes of each chunk, the path of a huge one, or None."""
+        if self.piece_bytes and isinstance(self.place, Folder):
+            yield from ((index, self.place.find(self.key(index))) for index in indices)
+            return
         at_once = min(32, max(1, _BYTES_IN_FLIGHT // self.decoder.nbytes))
         if self._mapped and isinstance(self.place, Folder):
             yield from ((index, self.place.map(self.key(index))) for index in indices)
@@ -206,6 +236,19 @@ class ZarrSlab:
                 "samples have no value at all. If the job that wrote the store stopped early, "
                 f"finish it. To treat them as missing, {override}."
             )
+
+
+def _overlap(first: Box, second: Box) -> tuple[Box, Box]:
+    """What two boxes share, counted from the corner of each."""
+    shared = [
+        (max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(first, second, strict=True)
+    ]
+
+    def within(box: Box) -> Box:
+        pairs = zip(shared, box, strict=True)
+        return tuple(slice(low - part.start, high - part.start) for (low, high), part in pairs)
+
+    return within(first), within(second)
 
 
 def _v3_codecs(meta: dict[str, Any], dtype: np.dtype, name: str) -> tuple[Decoder, Sharding | None]:

@@ -45,6 +45,14 @@ class Folder:
         except (FileNotFoundError, ValueError):
             return next(self.fetch([(key, None)], 1))
 
+    def find(self, key: str) -> str | None:
+        try:
+            os.stat(path := os.path.join(self.path, key))
+        except FileNotFoundError:
+            self._check_present()
+            return None
+        return path
+
     def _check_present(self) -> None:
         if not any(os.path.exists(os.path.join(self.path, f)) for f in ("zarr.json", ".zarray")):
             raise InputError(

@@ -129,6 +129,11 @@ def test_label_columns_become_coordinates():
     assert_array_equal(read(frame, variable=["c", "a"]), X[:, [2, 0]])
 
 
+def test_nan_as_a_name_becomes_text():
+    frame = pd.DataFrame(X[:, :3], columns=[1.5, np.nan, 2])
+    assert labels(open_source(frame)) == ["1.5", "nan", "2"]
+
+
 def test_repeated_names_are_numbered_without_a_new_clash():
     with pytest.warns(DataWarning, match="repeated"):
         source = open_source(pd.DataFrame(X, columns=["a", "a", "a.1", "b", "a"]))
@@ -149,6 +154,10 @@ def test_sparse_matrices(kind):
 def test_dask_arrays_of_any_chunking(rows, columns, size):
     with block_size(size):
         assert_array_equal(read(da.from_array(X, (rows, columns))), X)
+
+
+def test_dask_arrays_of_sparse_chunks():
+    assert_array_equal(read(da.from_array(X, 10).map_blocks(sp.csr_matrix), transpose=True), X.T)
 
 
 def test_unknown_and_empty_dask_chunks():

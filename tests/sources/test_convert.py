@@ -27,15 +27,25 @@ GRID = xr.DataArray(
 
 
 @pytest.mark.parametrize("size", [300, 2000])
-def test_a_grid_keeps_its_labels_and_its_model(tmp_path, size):
+def test_a_grid_keeps_its_labels_and_its_model(tmp_path, monkeypatch, size):
+    if size == 300:
+        monkeypatch.setattr("distglasso._sources.zarr_store._EAGER_COORDINATE", 0)
     with block_size(size):
         written = dg.convert(GRID.T, tmp_path / "a.zarr", dim=["run", "time"])
     assert written.data.dims == ("run", "time", "feature") and written.time.equals(GRID.time)
     expected = dg.fit(GRID.T, 0.1, dim=["run", "time"])
     for data in (tmp_path / "a.zarr", written):
         model = dg.fit(data, 0.1)
+        scores = dg.score_samples(data, model)
+        assert scores.time.equals(GRID.time) and scores.run.values.tolist() == ["a", "b", "c"]
         xr.testing.assert_allclose(model.precision, expected.precision)
         xr.testing.assert_allclose(dg.to_grid(model.location), dg.to_grid(expected.location))
+
+
+def test_times_that_cannot_be_decoded_stay_numbers(tmp_path):
+    time = ("time", range(60), {"units": "months since 2000-01-01"})
+    xr.DataArray(X, {"time": time}, ("time", "x")).to_netcdf(tmp_path / "a.nc")
+    assert_array_equal(dg.convert(tmp_path / "a.nc", tmp_path / "a.zarr").time, range(60))
 
 
 def test_every_chunk_is_written_and_checked(tmp_path):

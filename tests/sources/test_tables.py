@@ -112,6 +112,12 @@ def test_dim_settles_which_columns_are_labels(save):
     assert_array_equal(read(path, variable=["d", "c"]), X[:, [3, 2]])
 
 
+@pytest.mark.parametrize("first", ["NO", "PAR1", "GRIB1", "index"])
+def test_counts_with_misleading_names_are_data(save, first):
+    counts = pd.DataFrame(np.abs(X * 3).astype(int), columns=[first, "ID", "BID", "heat index"])
+    assert_array_equal(read(save(counts.to_csv(index=False))), counts)
+
+
 def test_tables_without_names(save, tmp_path):
     source = open_source(save(BARE))
     assert_array_equal(values(source), X)
@@ -271,7 +277,9 @@ def test_workbooks(tmp_path):
         read(path, table_options={"sheet": 3})
 
 
-@pytest.mark.parametrize("name", ["yeast_gasch_173x6152.csv.gz", "stock_prices_1258x452.csv.gz"])
+@pytest.mark.parametrize(
+    "name", ["yeast_gal_173x8_with_missing.csv", "stock_prices_1258x452.csv.gz"]
+)
 def test_real_tables_read_as_in_pandas(real_data, name):
     expected = pd.read_csv(real_data / name).select_dtypes("number")
     source = open_source(real_data / name)

@@ -114,7 +114,9 @@ def test_several_variables_go_back_to_their_own_grids(several):
 
 def test_a_dimension_may_share_its_name_with_a_result():
     data = xr.DataArray(FLAT, {"location": list("uvwxyz")}, ("time", "location"))
+    data = data.assign_coords(weight=("time", np.ones(60)))
     model = dg.fit(data, 0.1, gamma=0)
+    assert dg.score_samples(data, model).input_weight.sum() == 60
     assert model.feature.values.tolist() == list("uvwxyz")
     np.testing.assert_allclose(dg.to_grid(model.location).sel(location="w"), FLAT[:, 2].mean())
 

@@ -1,6 +1,7 @@
 import itertools
 import pickle
 import shutil
+import sys
 import tracemalloc
 import warnings
 
@@ -15,6 +16,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from zarr import codecs
 
+import distglasso as dg
 from distglasso import DataWarning, InputError
 from distglasso._sources.guard import Guard
 from distglasso._sources.opening import open_source
@@ -283,6 +285,27 @@ def test_column_chunks_are_read_in_small_blocks_with_a_hint(tmp_path, way):
     tracemalloc.stop()
     assert peak < wide.nbytes / 4
     assert_array_equal(block, wide[slice(*source.bounds[3:5])])
+
+
+@pytest.mark.parametrize("storage", ["zstd", "gzip", "raw", "transposed"])
+def test_a_huge_chunk_is_never_held_whole(tmp_path, storage):
+    if storage in ("zstd", "transposed") and sys.version_info < (3, 14):
+        pytest.importorskip("backports.zstd")
+    tall = table(4000, 100)
+    write(tmp_path / "a", tall, (4100, 100), **STORAGE[storage])
+    with block_size("256KiB"), warnings.catch_warnings(action="ignore"):
+        source = open_source(tmp_path / "a")
+        assert_array_equal(dg.convert(tmp_path / "a", tmp_path / "b").data, tall)
+    tracemalloc.start()
+    block = source.rows.read(*source.bounds[3:5])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < tall.nbytes / 3
+    assert_array_equal(block, tall[slice(*source.bounds[3:5])])
+    chunk = tmp_path / "a/c/0/0"
+    chunk.write_bytes(chunk.read_bytes()[:200_000])
+    with pytest.raises(InputError, match=r"c/0/0.*truncated"):
+        source.rows.read(*source.bounds[-2:])
 
 
 def test_a_billion_rows_open_without_a_graph(tmp_path):

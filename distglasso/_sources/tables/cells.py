@@ -13,7 +13,7 @@ HEAD_ROWS = 200
 Row = tuple[int, list[Any]]
 
 ID_NAME = re.compile(
-    r"unnamed: ?\d+|#|(?:.*[ _.-])?(?:ids?|index)|no\.?|nr\.?|row(?:[ _.]?names?)?|obs|name"
+    r"unnamed: ?\d+|#|(?:.*[ _.-])?ids?|index|no\.?|nr\.?|row(?:[ _.]?names?)?|obs|name"
     r"|(?:sample|gene|subject|patient|probe|cell|feature)s?(?:[ _.]?(?:id|no|name|number))?",
     re.IGNORECASE,
 )

@@ -102,21 +102,11 @@ def _split(
     warn_set_aside([titles[j] for j in words if j != first and j not in expected], name)
     counters = []
     for j in rest if not request.dims else ():
-        if j in words or not (j == first or (names and ID_NAME.fullmatch(names[j]))):
+        title = None if names is None else names[j]
+        if j in words or (sure := _is_counter(columns[j], title, j == first)) is None:
             continue
-        cells = columns[j]
-        if names and (not names[j] or ID_NAME.fullmatch(names[j])) and integers(cells):
-            counters.append(j)
-            if j == first:
-                continue
-        else:
-            steps = np.diff(floats(cells))
-            timed = TIME_NAME.fullmatch(titles[j]) or (names and not names[j])
-            if (len(cells) > 4 and integers(cells) and (steps == 1).all()) or (
-                timed and (steps >= 0).all()
-            ):
-                counters.append(j)
-        if j in counters:
+        counters.append(j)
+        if not sure:
             warn(
                 f"Column {j + 1} ({titles[j]!r}) of {name} looks like ids or times, so it labels "
                 "the rows and is not fitted. To fit it, give dim='sample' (--dim sample); "
@@ -127,3 +117,20 @@ def _split(
     if not values:
         raise InputError(f"No column of {name} holds numbers. Check the separator (--separator).")
     return values, labels
+
+
+def _is_counter(cells: list[Any], title: str | None, first: bool) -> bool | None:
+    """Whether a column of numbers surely holds ids or times; False for probably, None for no."""
+    named = title is not None and bool(not title or ID_NAME.fullmatch(title))
+    if not (named or first):
+        return None
+    whole, steps = integers(cells), np.diff(floats(cells))
+    distinct = len(set(cells)) == len(cells)
+    if title and title.lower() in ("no", "nr", "index", "obs"):
+        # These also name things that are measured.
+        return first if rising_integers(cells) else None
+    if named and whole:
+        return first and distinct if first or distinct else None
+    timed = title is not None and (not title or TIME_NAME.fullmatch(title))
+    counts = len(cells) > 4 and whole and (steps == 1).all()
+    return False if first and (counts or (timed and (steps >= 0).all())) else None
