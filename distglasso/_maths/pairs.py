@@ -85,6 +85,14 @@ class Symmetric:
         values = self.values * factors[self.pairs.rows] * factors[self.pairs.cols]
         return Symmetric(self.diagonal * factors * factors, self.pairs, values)
 
+    def dot(self, vector: np.ndarray) -> np.ndarray:
+        product = self.diagonal * vector
+        if len(self.pairs):
+            j, k, p = self.pairs.rows, self.pairs.cols, len(vector)
+            product += np.bincount(j, self.values * vector[k], p)
+            product += np.bincount(k, self.values * vector[j], p)
+        return product
+
     def dense(self) -> np.ndarray:
         matrix = np.diag(self.diagonal)
         matrix[self.pairs.rows, self.pairs.cols] = self.values

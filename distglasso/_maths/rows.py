@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distglasso._maths.ranks import NormalScores
-from distglasso._maths.tiles import TILE, fill_tiles, fill_weighted
+from distglasso._maths.tiles import LINE, TILE, fill_tiles, fill_weighted
 
 # Tiles are made this many cells at a time, so that they stay in the processor's cache.
 _CHUNK_CELLS = 2**19
@@ -71,12 +71,12 @@ class Rows:
     def _make_chunks(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         width = self.frame.size + 1
         step = min(max(_CHUNK_CELLS // (width * TILE), 1), 32) * TILE
-        tiles = np.empty((0, width, TILE))
+        tiles = np.empty((0, width, LINE))
         for start in range(0, len(self), step):
             part = self.block[start : start + step]
             count = -(-len(part) // TILE)
             if self.keep or count != len(tiles):
-                tiles = _aligned((count, width, TILE))
+                tiles = _aligned((count, width, LINE))
             complete = np.empty(count * TILE, bool)
             fill_tiles(part, *self._scaling, tiles, complete)
             yield start, tiles, complete

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from distglasso._maths.moments import Moments, Weighting, merge_moments
 from distglasso._maths.pairs import Pairs
 from distglasso._maths.reference import Reference, second_moments
 from distglasso._maths.rows import Rows
-from distglasso._maths.tiles import accumulate_terms, evaluate_terms, group_terms
+from distglasso._maths.tiles import TILE, accumulate_terms, group_terms, quadratic_forms
 
 # Beyond this many features and this share of all pairs, BLAS beats the sparse kernel.
 FEW_FEATURES = 32
@@ -43,27 +44,25 @@ class Distances:
     """Squared distances of rows from several models."""
 
     def __init__(self, weightings: Sequence[Weighting]):
-        p = len(weightings[0].location)
-        index = np.arange(p + 1)
-        own = np.concatenate([index * (p + 2), index[:p] * (p + 1) + p])
-        codes, coefficients = [], []
-        for weighting in weightings:
-            location, precision = weighting.location, weighting.precision
-            j, k, values = precision.pairs.rows, precision.pairs.cols, precision.values
-            pull = precision.diagonal * location
-            pull += np.bincount(j, values * location[k], p) + np.bincount(
-                k, values * location[j], p
-            )
-            codes.append(np.concatenate([own, precision.pairs.codes + j]))
-            coefficients += [precision.diagonal, pull[None] @ location, -2 * pull, 2 * values]
-        self._terms, order = group_terms(codes, p + 1)
-        self._coefficients = np.concatenate(coefficients)[order]
-        self._count = len(weightings)
+        p, matrices = len(weightings[0].location), [one.precision for one in weightings]
+        own = np.zeros((len(weightings), p + 1, 2))
+        for line, weighting in zip(own, weightings, strict=True):
+            pull = weighting.precision.dot(weighting.location)
+            line[:p, 0] = roots = np.sqrt(weighting.precision.diagonal)
+            line[:p, 1] = offsets = -pull / roots
+            line[p, 1] = pull @ weighting.location - offsets @ offsets
+        self._forms = (
+            own,
+            np.array([0, *accumulate(len(one.pairs) for one in matrices)]),
+            np.concatenate([one.pairs.rows for one in matrices]),
+            np.concatenate([one.pairs.cols for one in matrices]),
+            2 * np.concatenate([one.values for one in matrices]),
+        )
 
     def of_tiles(self, tiles: np.ndarray) -> np.ndarray:
-        out = np.empty((self._count, len(tiles) * tiles.shape[2]))
-        evaluate_terms(tiles, *self._terms, self._coefficients, out)
-        return out
+        out = np.empty((len(self._forms[0]), len(tiles) * TILE))
+        quadratic_forms(tiles, *self._forms, out)
+        return np.maximum(out, 0, out=out)
 
     def of_rows(self, rows: Rows) -> np.ndarray:
         """Shape (model, row), with NaN for a row that has a gap."""
@@ -92,9 +91,10 @@ class Plan:
             (i, query, query.reference) for i, query in enumerate(queries) if query.reference
         ]
         self._drifting = [i for i, _, _ in drifting]
-        self._against = [line(reference) for _, _, reference in drifting]
+        against = [(line(reference), reference.shift) for _, _, reference in drifting]
+        self._references = list(dict.fromkeys(against))
+        self._against = [self._references.index(one) for one in against]
         self._shifts = np.array([[query.shift] for query in queries])
-        self._reference_shifts = np.array([[reference.shift] for _, _, reference in drifting])
         self._distances = Distances(weightings)
         self._subsets = [weighting.subset for weighting in weightings]
 
@@ -168,9 +168,9 @@ class _Sweep:
         own = np.exp(relative, out=weights[:count])
         self.totals += own.sum(axis=1)
         self.squares += np.vecdot(own, own)
-        self.calibrated += np.exp(relative / plan._calibrations).sum(axis=1)
+        self.calibrated += np.exp((relative / plan._calibrations).astype(np.float32)).sum(1, float)
         if plan._drifting:
-            theirs = np.exp(logs[plan._against] - plan._reference_shifts)
+            theirs = np.exp([logs[line] - shift for line, shift in plan._references])[plan._against]
             ours = own[plan._drifting] * np.exp(self.peaks[:, None] - plan._shifts)[plan._drifting]
             np.abs(ours - theirs, out=weights[count:])
         # Denormal numbers are slow, and these cannot matter even beside a clipped value.

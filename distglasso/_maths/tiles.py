@@ -1,16 +1,19 @@
 """Kernels on tiles: 128 rows at a time, transposed so that loops vectorise across rows.
 
-A tile holds one line for each feature and a last line of ones. Squared distances and weighted
-moments are then both made of terms z_j z_k, and each product serves every model that has it.
+A tile holds one line for each feature and a last line of ones. Weighted means and scatters are
+then both made of terms z_j z_k, and each product serves every model that asks for it.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from distglasso._maths.jit import kernel
+from distglasso._maths.jit import inner, kernel, lean
+from distglasso._maths.lanes import LANES, load, repeat, store, times, times_plus, transpose
 
-TILE = 128
+TILE = 4 * LANES
+# A line is a little longer than it is used, so that lines do not compete for the same cache sets.
+LINE = TILE + 8
 # Scaled values are clipped here, so that their squares can be summed without overflow.
 LIMIT = 1e100
 
@@ -37,31 +40,37 @@ def group_terms(codes: list[np.ndarray], width: int) -> tuple[Terms, np.ndarray]
     return Terms(first.astype(np.uint32), second.astype(np.uint32), pointers, owners[order]), order
 
 
-@kernel
+@inner
 def _scale_row(
-    row: np.ndarray, columns: np.ndarray, centre: np.ndarray, gain: np.ndarray, out: np.ndarray
+    block: np.ndarray,
+    i: int,
+    columns: np.ndarray,
+    centre: np.ndarray,
+    gain: np.ndarray,
+    out: np.ndarray,
 ) -> bool:
-    """Centre, scale and clip one row. A row with a gap becomes zeros, and gives False.
+    """Centre, scale and clip row i. A row with a gap becomes zeros, and gives False.
 
     No `columns` means all of them, in order.
     """
-    p = len(centre)
+    p, size = len(centre), 0.0
     if len(columns) == 0:
         for j in range(p):
-            out[j] = row[j]
+            out[j] = value = (block[i, j] - centre[j]) * gain[j]
+            size += abs(value)
     else:
         for j in range(p):
-            out[j] = row[columns[j]]
-    gaps = 0
+            out[j] = value = (block[i, np.uint64(columns[j])] - centre[j]) * gain[j]
+            size += abs(value)
+    if size < LIMIT:
+        return True
     for j in range(p):
-        gaps += not abs(out[j]) < np.inf
-        value = (out[j] - centre[j]) * gain[j]
-        value = value if value < LIMIT else LIMIT
-        out[j] = value if value > -LIMIT else -LIMIT
-    if gaps:
-        for j in range(p):
-            out[j] = 0.0
-    return gaps == 0
+        if not abs(block[i, columns[j] if len(columns) else j]) < np.inf:
+            for k in range(p):
+                out[k] = 0.0
+            return False
+        out[j] = max(min(out[j], LIMIT), -LIMIT)
+    return True
 
 
 @kernel
@@ -75,19 +84,21 @@ def fill_tiles(
 ) -> None:
     """Write the scaled rows of `block` into `tiles`, and mark those that are complete."""
     p = len(centre)
+    width = p + 1
     # Eight rows at once, so that each write fills a whole cache line.
-    rows = np.zeros((8, p))
+    rows = np.ones((8, width))
     for start in range(0, len(complete), 8):
         for r in range(8):
             i = start + r
-            complete[i] = i < len(block) and _scale_row(block[i], columns, centre, gain, rows[r])
-        tile = tiles[start // TILE]
-        at = np.uint64(start % TILE)
-        for j in range(p):
+            complete[i] = i < len(block) and _scale_row(block, i, columns, centre, gain, rows[r])
+        index, at = divmod(start, TILE)
+        for j in range(0, width - 3, 4):
+            offset = (index * width + j) * LINE + at
+            transpose(rows, j, width, tiles, offset, LINE)
+            transpose(rows, 4 * width + j, width, tiles, offset + 4, LINE)
+        for j in range(width - width % 4, width):
             for r in range(8):
-                tile[j, at + np.uint64(r)] = rows[r, j]
-        for r in range(8):
-            tile[p, at + np.uint64(r)] = 1.0
+                tiles[index, j, at + r] = rows[r, j]
 
 
 @kernel
@@ -107,7 +118,7 @@ def fill_weighted(
     row = np.empty(p)
     count = 0
     for i in range(len(block)):
-        if roots[i] == 0 or not _scale_row(block[i], columns, centre, gain, row):
+        if roots[i] == 0 or not _scale_row(block, i, columns, centre, gain, row):
             continue
         size = 1.0
         for j in range(p):
@@ -121,41 +132,33 @@ def fill_weighted(
     return count
 
 
-@kernel
-def evaluate_terms(
+@lean
+def quadratic_forms(
     tiles: np.ndarray,
+    own: np.ndarray,
+    pointers: np.ndarray,
     first: np.ndarray,
     second: np.ndarray,
-    pointers: np.ndarray,
-    owners: np.ndarray,
     coefficients: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """out[owner, row] = Σ coefficient z_j z_k, over the owner's terms."""
-    sums = np.empty((len(out), TILE))
-    product = np.empty(TILE)
-    for index in range(len(tiles)):
-        z = tiles[index]
-        for owner in range(len(out)):
-            for i in range(TILE):
-                sums[owner, i] = 0.0
-        for term in range(len(first)):
-            j, k = first[term], second[term]
-            begin, end = pointers[term], pointers[term + 1]
-            if end == begin + 1:
-                a, c = owners[begin], coefficients[begin]
-                for i in range(TILE):
-                    sums[a, i] += c * z[j, i] * z[k, i]
-                continue
-            for i in range(TILE):
-                product[i] = z[j, i] * z[k, i]
-            for entry in range(begin, end):
-                a, c = owners[entry], coefficients[entry]
-                for i in range(TILE):
-                    sums[a, i] += c * product[i]
-        for owner in range(len(out)):
-            for i in range(TILE):
-                out[owner, index * TILE + i] = max(sums[owner, i], 0.0)
+    """out[m, row] = Σ_j (own[m, j, 0] z_j + own[m, j, 1])² + Σ coefficient z_first z_second + c.
+
+    Model m has the edges pointers[m]:pointers[m + 1], and its c is own[m, -1, 1].
+    """
+    count, width, _ = tiles.shape
+    for row in range(0, count * TILE, LANES):
+        base = row // TILE * width * LINE + row % TILE
+        for m in range(len(own)):
+            total = repeat(own[m, width - 1, 1])
+            for j in range(width - 1):
+                z = load(tiles, base + j * LINE)
+                z = times_plus(z, repeat(own[m, j, 0]), repeat(own[m, j, 1]))
+                total = times_plus(z, z, total)
+            for edge in range(np.uint64(pointers[m]), np.uint64(pointers[m + 1])):
+                z = times(repeat(coefficients[edge]), load(tiles, base + first[edge] * LINE))
+                total = times_plus(z, load(tiles, base + second[edge] * LINE), total)
+            store(out, m * count * TILE + row, total)
 
 
 @kernel
@@ -169,7 +172,10 @@ def accumulate_terms(
     out: np.ndarray,
 ) -> None:
     """out[entry] += Σ weights[owner, row] z_j z_k, over the rows."""
-    w = np.empty((len(weights), TILE))
+    room = np.empty(len(weights) * LINE + 8)
+    # From a cache line's boundary, so that no vector load straddles two.
+    skip = (64 - np.int64(room.ctypes.data) % 64) // 8
+    w = room[skip : skip + len(weights) * LINE].reshape(len(weights), LINE)
     for index in range(len(tiles)):
         z = tiles[index]
         for owner in range(len(weights)):

@@ -1,0 +1,112 @@
+"""32 doubles as one value inside kernels, which LLVM maps onto the processor's vector registers.
+
+numba's own vectoriser keeps running sums in memory and checks every loop for aliasing, which
+is slow for many short loops. Offsets are flat and are not bounds-checked.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, register_model
+
+LANES = 32
+
+_FLAGS = ("contract",)
+_INDEX = ir.IntType(32)
+
+
+def _vector(width: int) -> ir.VectorType:
+    return ir.VectorType(ir.DoubleType(), width)
+
+
+class _Lanes(types.Type):
+    def __init__(self) -> None:
+        super().__init__("distglasso.lanes")
+
+
+_LANES = _Lanes()
+
+
+@register_model(_Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _vector(LANES))
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, width: int) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [offset]), _vector(width).as_pointer())
+
+
+def _pick(builder: Any, left: Any, right: Any, lanes: Any) -> Any:
+    lanes = list(lanes)
+    return builder.shuffle_vector(
+        left, right, ir.Constant(ir.VectorType(_INDEX, len(lanes)), lanes)
+    )
+
+
+def _is_plain(array: Any) -> bool:
+    return array.dtype == types.float64 and array.layout == "C"
+
+
+@intrinsic
+def load(typing: Any, array: Any, offset: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, array, args[0], args[1], LANES), align=8)
+
+    return (_LANES(array, types.intp), build) if _is_plain(array) else None
+
+
+@intrinsic
+def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _address(context, builder, array, args[0], args[1], LANES), align=8)
+
+    return (types.void(array, types.intp, _LANES), build) if _is_plain(array) else None
+
+
+@intrinsic
+def repeat(typing: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        one = builder.insert_element(ir.Constant(_vector(1), None), args[0], _INDEX(0))
+        return _pick(builder, one, one, [0] * LANES)
+
+    return _LANES(types.float64), build
+
+
+@intrinsic
+def times(typing: Any, left: Any, right: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.fmul(*args)
+
+    return _LANES(_LANES, _LANES), build
+
+
+@intrinsic
+def times_plus(typing: Any, left: Any, right: Any, rest: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.fadd(builder.fmul(args[0], args[1], flags=_FLAGS), args[2], flags=_FLAGS)
+
+    return _LANES(_LANES, _LANES, _LANES), build
+
+
+@intrinsic
+def transpose(
+    typing: Any, source: Any, start: Any, stride: Any, target: Any, offset: Any, gap: Any
+) -> Any:
+    """Copy a 4 × 4 block with rows `stride` apart to one with columns `gap` apart."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        def line(kind: Any, array: Any, first: Any, step: Any, i: int) -> Any:
+            at = builder.add(first, builder.mul(step, step.type(i)))
+            return _address(context, builder, kind, array, at, 4)
+
+        rows = [builder.load(line(source, args[0], args[1], args[2], i), align=8) for i in range(4)]
+        upper, lower = (_pick(builder, rows[i], rows[i + 1], range(8)) for i in (0, 2))
+        for i in range(4):
+            column = _pick(builder, upper, lower, range(i, 16, 4))
+            builder.store(column, line(target, args[3], args[4], args[5], i), align=8)
+
+    signature = types.void(source, types.intp, types.intp, target, types.intp, types.intp)
+    return (signature, build) if _is_plain(source) and _is_plain(target) else None
