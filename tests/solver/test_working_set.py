@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.sparse.csgraph import connected_components
 
 from distglasso._maths.pairs import Pairs, Symmetric
-from distglasso._maths.solver import inverse_blocks, solve
+from distglasso._maths.solver import core, inverse_blocks, solve
 
 
 def on(matrix, pairs):
@@ -151,3 +151,19 @@ def test_inverse_blocks(p, degree, seed):
         assert np.array_equal(features, np.flatnonzero(label == label[features[0]]))
         found[np.ix_(features, features)] = block
     np.testing.assert_allclose(found, np.linalg.inv(matrix), atol=1e-10)
+
+
+def test_an_infeasible_start_does_not_blow_up(monkeypatch):
+    # A blown-up W still converges, but its active sets make the sweeps a hundred times slower.
+    rng, every, sweep, largest = np.random.default_rng(0), Pairs.every(150), core.sweep, []
+    S = np.corrcoef(rng.normal(size=(150, 400)) + rng.random((150, 5)) @ rng.normal(size=(5, 400)))
+    pairs = every.where(on(S, every).values > 0.3)
+
+    def watched(covariance, *rest):
+        answer = sweep(covariance, *rest)
+        largest.append(covariance.max())
+        return answer
+
+    monkeypatch.setattr(core, "sweep", watched)
+    assert solve(on(S, pairs), uniform(0.1, pairs), None, 1e-6).converged
+    assert max(largest) < 150

@@ -84,6 +84,7 @@ class Core:
         )
         self._inner_tol = min(tol, 0.01 * error)
         self._overshoot, self._raised_for, self._age = Overshoot(), 0, 0
+        self._feasible = False
         self._extrapolation: Extrapolation | None = None
 
     def descend(self, tol: float, max_sweeps: int) -> int:
@@ -94,8 +95,18 @@ class Core:
         best, patience, count = math.inf, 0, 0
         while count < max_sweeps:
             count += 1
-            state = self._covariance, self._columns, self._inner_tol, self._overshoot.value
+            state = (
+                self._covariance,
+                self._columns,
+                self._inner_tol,
+                self._overshoot.value,
+                self._feasible,
+            )
             change, raised = sweep(*state, *self._room)
+            self._feasible = True
+            if raised < 0:
+                _repair(self._covariance, self.rows, self.cols, self.scatter, self.penalty)
+                continue
             self._inner_tol = min(0.85 * self._inner_tol, 0.5 * change / self.size)
             self.failed = not change < math.inf
             if raised and not self.failed:
@@ -174,6 +185,21 @@ class Core:
             matrix[place, place],
             matrix[place[self.rows], place[self.cols]],
         )
+
+
+def _repair(
+    covariance: np.ndarray,
+    rows: np.ndarray,
+    cols: np.ndarray,
+    scatter: np.ndarray,
+    penalty: np.ndarray,
+) -> None:
+    """Move W within the penalties of S. The diagonal grows as much, which keeps W definite."""
+    old = covariance[rows, cols]
+    new = np.clip(old, scatter - penalty, scatter + penalty)
+    covariance[rows, cols] = covariance[cols, rows] = new
+    moved, size = np.abs(new - old), len(covariance)
+    covariance.flat[:: size + 1] += np.bincount(rows, moved, size) + np.bincount(cols, moved, size)
 
 
 @lean

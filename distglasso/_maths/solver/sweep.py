@@ -26,12 +26,17 @@ def sweep(
     columns: Columns,
     tol: float,
     overshoot: float,
+    feasible: bool,
     work: np.ndarray,
     index: np.ndarray,
     squares: np.ndarray,
     words: np.ndarray,
 ) -> tuple[float, float]:
-    """Returns the root of the summed squared changes, and the most that a diagonal was raised."""
+    """Returns the root of the summed squared changes, and the most that a diagonal was raised.
+
+    Unless W is `feasible` off its diagonal, stops with -1 at the first column to need raising:
+    each would amplify the infeasibility for the next, and W could grow a millionfold.
+    """
     at, other, scatter, penalty, slope, active, noise, floor = columns
     size = len(covariance)
     slots, features, used = index[0], index[1], index[2]
@@ -112,6 +117,9 @@ def sweep(
         extra = overshoot if safe else 0.0
         noise[j], column[j] = 1 - explained, 1.0
         if not noise[j] >= floor[j]:
+            if not feasible:
+                mirror(covariance, first, j, np.intp(0), size)
+                return 0.0, -1.0
             noise[j], column[j], extra = floor[j], explained + floor[j], 0.0
             raised = column[j] - 1 if column[j] - 1 > raised else raised
         for k in range(size):
