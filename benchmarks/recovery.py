@@ -33,15 +33,14 @@ def main() -> None:
     options.add_argument("--graphs", nargs="+", default=["hub", "chain", "random"])
     options.add_argument("--rows", nargs="+", type=int, default=[200, 2000, 20_000])
     args = options.parse_args()
-    print(
-        "rule, graph, n: mean F1 ± its standard error [of each five seeds]; worst contamination error"
-    )
+    print("rule, graph, n: F1 ± standard error [F1 of each five seeds]; worst contamination error")
     for rule, graph, n in itertools.product(args.rules, args.graphs, args.rows):
         scores, errors = np.array([trial(rule, graph, n, seed) for seed in range(args.seeds)]).T
         fives = " ".join(f"{scores[at : at + 5].mean():.3f}" for at in range(0, args.seeds, 5))
         spread = scores.std(ddof=1) / np.sqrt(args.seeds)
         print(
-            f"{rule}, {graph}, {n}: {scores.mean():.3f} ± {spread:.3f} [{fives}]; {errors.max():.3f}",
+            f"{rule}, {graph}, {n}: {scores.mean():.3f} ± {spread:.3f} [{fives}]; "
+            f"{errors.max():.3f}",
             flush=True,
         )
 

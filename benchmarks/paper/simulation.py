@@ -66,9 +66,7 @@ def run(client: Any, replicates: int, figures: Path) -> None:
         means = {key: np.nanmean(values, axis=0) for key, values in results.items()}
 
     short = sum(np.isnan(values[:, :, 0, -1]).sum(axis=0) for values in results.values())
-    print(
-        f"{replicates} replicates. Curves that ended early: {dict(zip(METHODS, short.tolist(), strict=True))}"
-    )
+    print(f"{replicates} replicates. Curves that ended early, by method: {short.tolist()}")
     print(f"True positive rate at 100 edges, then 1000 × the least MSE, for {', '.join(METHODS)}")
     for (model, shift, share, n), mean in means.items():
         rates = " ".join(f"{rate:.2f}" for rate in mean[:, 0, 10])

@@ -1,13 +1,15 @@
 """A pass: one map-reduce over the row blocks of a source."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial, reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from dask.base import is_dask_collection
 from dask.optimization import cull
-from dask.task_spec import Task, TaskRef
+from dask.task_spec import List, Task, TaskRef
 
 from distglasso._engine.memory import cache_budget
 from distglasso._engine.runner import RETRY_DELAYS, Graph, Runner, new_name, task
@@ -16,7 +18,7 @@ from distglasso._maths.rows import as_floats
 from distglasso._sources.source import Source
 
 # Beyond this many blocks, a task takes several in turn, to spare the scheduler.
-_MOST_TASKS = 8192
+_MOST_TASKS = 4096
 
 Map = Callable[[Any, np.ndarray, int], Any]
 Merge = Callable[[Any, Any, Any], Any]
@@ -29,36 +31,38 @@ class Blocks:
         self.runner, self.passes = runner, 0
         self._rows, self._p, self._cache = source.rows, source.n_features, cache
         self._bounds = [int(bound) for bound in source.bounds]
+        count = len(self._bounds) - 1
+        size = -(-count // _MOST_TASKS)
+        # The blocks of each task. They are kept together too, so that none has to travel.
+        self._groups = [range(at, min(at + size, count)) for at in range(0, count, size)]
         self._kept: list[Any] = []
         self._graph: Graph = {}
+        self._reader = None
         if is_dask_collection(self._rows):
             self._keys = [line[0] for line in self._rows.__dask_keys__()]
             optimized = self._rows.__dask_optimize__(self._rows.__dask_graph__(), self._keys)
             self._graph = dict(optimized)
-
-    def __len__(self) -> int:
-        return len(self._bounds) - 1
+        elif not isinstance(self._rows, np.ndarray):
+            self._reader = self._rows
 
     def reduce(self, kind: str, summarise: Map, merge: Merge, plan: Any) -> Any:
         """Merge `summarise(plan, block, first row)` over all blocks, in a fixed tree."""
         self.passes += 1
-        if len(self) == 1 and isinstance(self._rows, np.ndarray):
+        if len(self._bounds) == 2 and isinstance(self._rows, np.ndarray):
             return summarise(plan, as_floats(self._rows), 0)
         self._keep_more()
         return self.runner.compute(lambda: self.graph(kind, summarise, merge, plan))[0]
 
     def graph(self, kind: str, summarise: Map, merge: Merge, plan: Any) -> tuple[Graph, list[Any]]:
         name, shared = new_name(kind), new_name("model")
-        graph = self._upstream(range(len(self._kept), len(self)))
-        graph[shared] = Task(shared, _pair, plan, self._reader())
-        size = -(-len(self) // _MOST_TASKS)
+        graph = self._upstream(self._groups[len(self._kept) :])
+        graph[shared] = Task(shared, _pair, plan, self._reader)
         level: list[Any] = []
-        for first in range(0, len(self), size):
-            indices = range(first, min(first + size, len(self)))
-            bounds = tuple(self._bounds[first : indices.stop + 1])
-            key, blocks = (name, first), [self._block(index) for index in indices]
-            graph[key] = task(key, _summarise, summarise, merge, TaskRef(shared), bounds, *blocks)
-            level.append(key)
+        for i, group in enumerate(self._groups):
+            blocks = self._kept[i] if i < len(self._kept) else self._blocks(group)
+            arguments = (summarise, merge, TaskRef(shared), self._span(group), blocks)
+            graph[name, i] = task((name, i), _summarise, *arguments)
+            level.append((name, i))
         name = new_name("merge")
         while len(level) > 1:
             merged: list[Any] = []
@@ -69,45 +73,43 @@ class Blocks:
             level = merged + level[2 * len(merged) :]
         return graph, level
 
-    def _reader(self) -> Any:
-        return None if self._graph or isinstance(self._rows, np.ndarray) else self._rows
+    def _span(self, group: range) -> tuple[int, ...]:
+        return tuple(self._bounds[group.start : group.stop + 1])
 
-    def _block(self, index: int) -> Any:
-        """A task's argument for a block: the rows, a reference to them, or None to read them."""
-        if index < len(self._kept):
-            return self._kept[index]
+    def _blocks(self, group: range) -> Any:
+        """A task's argument for its blocks: the rows, references to them, or None to read them."""
+        if self._reader is not None:
+            return None
         if self._graph:
-            return TaskRef(self._keys[index])
-        if isinstance(self._rows, np.ndarray):
-            return self._rows[self._bounds[index] : self._bounds[index + 1]]
-        return None
+            return List(*(TaskRef(self._keys[index]) for index in group))
+        return [self._rows[start:stop] for start, stop in pairwise(self._span(group))]
 
-    def _upstream(self, indices: range) -> Graph:
+    def _upstream(self, groups: Sequence[range]) -> Graph:
         if not self._graph:
             return {}
-        return dict(cull(self._graph, [self._keys[index] for index in indices])[0])
+        return dict(cull(self._graph, [self._keys[i] for group in groups for i in group])[0])
 
     def _keep_more(self) -> None:
         """Asked at every pass, as workers may have joined since the last."""
-        if not self._cache or len(self._kept) == len(self):
+        held = len(self._kept)
+        if not self._cache or held == len(self._groups):
             return
         if isinstance(self._rows, np.ndarray):
             # On a cluster it would otherwise be sent again with every pass.
-            count = len(self) if self.runner.remote else 0
+            groups = self._groups if self.runner.remote else []
         else:
             row = self._p * self._rows.dtype.itemsize
-            budget = cache_budget(self._p, self.runner, self._bounds[len(self._kept)] * row)
-            count = int(np.searchsorted(self._bounds, budget // row, "right")) - 1
-        indices = range(len(self._kept), count)
+            budget = cache_budget(self._p, self.runner, self._span(self._groups[held])[0] * row)
+            groups = [one for one in self._groups[held:] if self._bounds[one.stop] * row <= budget]
 
         def build() -> tuple[Graph, list[Any]]:
-            name, graph, reader = new_name("read"), self._upstream(indices), self._reader()
-            for i in indices:
-                span = self._bounds[i : i + 2]
-                graph[name, i] = Task((name, i), _load, reader, self._block(i), *span)
-            return graph, [(name, i) for i in indices]
+            name, graph = new_name("read"), self._upstream(groups)
+            keys = [(name, group.start) for group in groups]
+            for key, group in zip(keys, groups, strict=True):
+                graph[key] = Task(key, _keep, self._reader, self._span(group), self._blocks(group))
+            return graph, keys
 
-        if indices:
+        if groups:
             self._kept += self.runner.keep(build)
 
 
@@ -119,32 +121,32 @@ def _merge(merge: Merge, shared: tuple[Any, Any], left: Any, right: Any) -> Any:
     return merge(shared[0], left, right)
 
 
+def _keep(reader: Any, span: tuple[int, ...], blocks: Any) -> list[np.ndarray]:
+    return list(_load(reader, span, blocks))
+
+
 def _summarise(
-    summarise: Map, merge: Merge, shared: tuple[Any, Any], bounds: tuple[int, ...], *blocks: Any
+    summarise: Map, merge: Merge, shared: tuple[Any, Any], span: tuple[int, ...], blocks: Any
 ) -> Any:
     plan, reader = shared
-
-    def summaries() -> Iterator[Any]:
-        for block, start, stop in zip(blocks, bounds, bounds[1:], strict=False):
-            yield summarise(plan, _load(reader, block, start, stop), start)
-
-    parts = summaries()
-    total = next(parts)
-    for part in parts:
-        total = merge(plan, total, part)
-    return total
+    parts = map(partial(summarise, plan), _load(reader, span, blocks), span)
+    return reduce(partial(merge, plan), parts)
 
 
-def _load(reader: Any, block: np.ndarray | None, start: int, stop: int) -> np.ndarray:
-    if block is not None:
-        return as_floats(block)
+def _load(reader: Any, span: tuple[int, ...], blocks: Any) -> Iterator[np.ndarray]:
+    if blocks is None:
+        blocks = (_read(reader, start, stop) for start, stop in pairwise(span))
+    return map(as_floats, blocks)
+
+
+def _read(reader: Any, start: int, stop: int) -> np.ndarray:
     for delay in RETRY_DELAYS:
         try:
-            return as_floats(reader.read(start, stop))
+            return reader.read(start, stop)
         except OSError:
             time.sleep(delay)
     try:
-        return as_floats(reader.read(start, stop))
+        return reader.read(start, stop)
     except OSError as error:
         raise InputError(
             f"Reading rows {start:,} to {stop - 1:,} failed {len(RETRY_DELAYS) + 1} times: "

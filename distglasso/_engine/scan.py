@@ -24,9 +24,8 @@ class _Request:
 
 class Scan(NamedTuple):
     columns: Columns
-    # The sample's rows and their numbers, in pieces, so that merging copies nothing.
-    pieces: list[np.ndarray]
-    numbers: list[np.ndarray]
+    # The sample's row numbers and rows, in pieces, so that merging copies nothing.
+    pieces: list[tuple[np.ndarray, np.ndarray]]
     checksum: int
 
 
@@ -43,13 +42,12 @@ def _scan_block(request: _Request, block: np.ndarray, start: int) -> Scan:
     if request.pilot is not None:
         chosen = request.pilot.contains(numbers)
         block, numbers = block[chosen], numbers[chosen]
-    return Scan(columns, [block], [numbers], checksum)
+    return Scan(columns, [(numbers, block)] if len(numbers) else [], checksum)
 
 
 def _merge(request: _Request, left: Scan, right: Scan) -> Scan:
     return Scan(
         merge_columns(left.columns, right.columns),
         left.pieces + right.pieces,
-        left.numbers + right.numbers,
         (left.checksum + right.checksum) % 2**64,
     )

@@ -141,8 +141,10 @@ def prepare(
 
 
 def _complete_rows(cleaned: Cleaned, n: int) -> tuple[np.ndarray, np.ndarray]:
-    pieces, numbers = cleaned.scan.pieces, np.concatenate(cleaned.scan.numbers)
-    sample = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+    pieces = cleaned.scan.pieces or [(np.empty(0), np.empty((0, len(cleaned.kept))))]
+    numbers, sample = (
+        pieces[0] if len(pieces) == 1 else map(np.concatenate, zip(*pieces, strict=True))
+    )
     if len(cleaned.kept) < sample.shape[1]:
         sample = sample[:, cleaned.kept]
     if cleaned.scan.columns.count < n:
