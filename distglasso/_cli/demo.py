@@ -6,6 +6,7 @@ from typing import Any
 import distglasso as dg
 from distglasso._cli.common import Quiet, progress
 from distglasso._cli.running import Running
+from distglasso._cluster.signals import stopping
 
 _SAMPLES, _FEATURES, _CONTAMINATION = 60_000, 100, 0.1
 _ALPHAS = [0.5, 0.4, 0.3, 0.2, 0.15, 0.1, 0.07, 0.05]
@@ -15,20 +16,19 @@ def demo(*, quiet: Quiet = False) -> None:
     """Compare the gamma-lasso with the graphical lasso on simulated data with outliers."""
     import tempfile
 
-    with (
-        Running(workers=2).connect(quiet=quiet) as client,
-        tempfile.TemporaryDirectory(prefix="distglasso-demo-") as folder,
-        progress(quiet) as tell,
-    ):
+    with stopping(), tempfile.TemporaryDirectory(prefix="distglasso-demo-") as folder:
         store = Path(folder, "data.zarr")
-        tell("simulating a Zarr store")
-        truth = dg.simulate(
-            _SAMPLES, _FEATURES, contamination=_CONTAMINATION, store=store, chunk_rows=10_000
-        )[["precision", "outlier"]].compute(scheduler="threads")
-        tell("fitting the gamma-lasso (the first run also compiles the kernels)")
-        robust = dg.fit_path(store, _ALPHAS, client=client, progress=tell)
-        tell("fitting the graphical lasso")
-        plain = dg.fit_path(store, _ALPHAS, method="gaussian", client=client, progress=tell)
+        with progress(quiet) as tell:
+            tell("simulating a Zarr store")
+            truth = dg.simulate(
+                _SAMPLES, _FEATURES, contamination=_CONTAMINATION, store=store, chunk_rows=10_000
+            )[["precision", "outlier"]].compute()
+            tell("starting two workers")
+            with Running(workers=2).connect(quiet=True) as client:
+                tell("fitting the gamma-lasso (the first run also compiles the kernels)")
+                robust = dg.fit_path(store, _ALPHAS, client=client, progress=tell)
+                tell("fitting the graphical lasso")
+                plain = dg.fit_path(store, _ALPHAS, method="gaussian", client=client, progress=tell)
     _compare(truth, robust, plain)
 
 

@@ -47,8 +47,7 @@ class Estimator:
     missing
         What to do about missing values.
     penalty_weights
-        A multiplier of alpha for each pair, from a labelled CSV or a .npy file. 0 leaves a pair
-        free, and inf forbids it.
+        A labelled CSV or .npy matrix that multiplies alpha: 0 frees a pair, inf forbids it.
     refit
         Estimate the chosen edges again with no penalty.
     assume_centered

@@ -113,7 +113,7 @@ def _doubts(model: xr.Dataset) -> Iterator[str]:
         yield f"under a quarter of the samples carry the weight{where(few)}"
     if (heavy := model["contamination"] > 0.45).any():
         yield f"about half the samples or more do not follow the model{where(heavy)}"
-    if "candidate_failed" in model and (count := int(model["candidate_failed"].sum())):
+    if "candidate_failed" in model and (count := int((model["candidate_failed"] > 0).sum())):
         yield f"{count} of {model.sizes['candidate']} candidates failed"
 
 

@@ -86,8 +86,8 @@ def selection(model: xr.Dataset, *, ax: Axes | None = None) -> Axes:
             "Fit with select= (--select), or with neither alpha nor edges."
         )
     tried = model.sortby("candidate_alpha")
-    alphas, lost = tried["candidate_alpha"].values, tried["candidate_failed"].values
-    scores = tried["candidate_score"].where(~lost & np.isfinite(tried["candidate_score"])).values
+    alphas, lost = tried["candidate_alpha"].values, tried["candidate_failed"].values > 0
+    scores = tried["candidate_score"].where(np.isfinite(tried["candidate_score"])).values
 
     ax = canvas.axes(ax, "selection")
     ax.plot(alphas, scores, "o-", color=canvas.NEGATIVE, markersize=4)
