@@ -1,13 +1,13 @@
 """The one place where kernels are compiled, and their cache on disk.
 
-numba's own cache fails on a read-only install or a damaged file, shares an index between
-processes, and misses changes to a kernel's helpers. This one keeps a checksummed file for each
-kernel, signature, CPU and version of the source. Any trouble with it only costs a compilation.
+Left alone, numba's cache fails on a read-only install or a damaged file, shares an index between
+processes, and misses changes to a kernel's helpers. Here it gets a private, checksummed folder for
+each kernel, signature, CPU and version of the source. Any trouble only costs a compilation.
 """
 
 import hashlib
 import os
-import pickle
+import shutil
 import stat
 import sys
 import tempfile
@@ -15,19 +15,18 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import llvmlite
 import numba
 import numpy as np
-from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
-from numba.core.serialize import dumps
+from numba.core.caching import CompileResultCacheImpl, FunctionCache, NullCache
 
 # Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
 _FAST = {"reassoc", "contract", "arcp", "nsz"}
 _OPTIONS: dict[str, Any] = {"fastmath": _FAST, "error_model": "numpy", "no_cfunc_wrapper": True}
-_FORMAT = b"distglasso kernel 1\n"
+_FORMAT = 2
 _KEEP_SECONDS = 30 * 86400
 
 
@@ -51,7 +50,7 @@ def _cached(function: Callable[..., Any], **options: Any) -> Any:
     compiled: Any = numba.njit(nogil=True, **_OPTIONS, **options)(function)
     # With NUMBA_DISABLE_JIT set, numba hands the function back.
     if compiled is not function and (stamp := _stamp(function.__module__)):
-        compiled._cache = _Cache(f"{function.__module__}.{function.__name__}", stamp)
+        compiled._cache = _Cache(function, stamp)
     return compiled
 
 
@@ -59,7 +58,7 @@ _stamps: dict[str, str] = {}
 
 
 def _stamp(name: str) -> str:
-    """A hash of a module's source and of the modules whose kernels it imports, or ""."""
+    """A hash of a module's source and of the modules that its kernels may call, or ""."""
     if name not in _stamps:
         _stamps[name] = ""
         with suppress(KeyError, AttributeError, OSError, TypeError):
@@ -70,16 +69,18 @@ def _stamp(name: str) -> str:
                 if isinstance(value, int | float):
                     digest.update(repr(value).encode())
                 elif callable(value):
-                    digest.update(_stamps.get(getattr(value, "__module__", ""), "").encode())
+                    home = getattr(value, "__module__", None) or ""
+                    if home in _stamps or home.startswith(f"{__package__}."):
+                        digest.update(_stamp(home).encode())
             _stamps[name] = digest.hexdigest()
     return _stamps[name]
 
 
-def _private(status: os.stat_result) -> bool:
-    """Whether this user owns a file or folder, and nobody else may write to it."""
+def _private(status: os.stat_result, denied: int = stat.S_IWGRP | stat.S_IWOTH) -> bool:
+    """Whether this user owns a folder, and it grants none of the `denied` permissions."""
     if not hasattr(os, "getuid"):
         return True  # Windows keeps a user's profile private with access lists.
-    return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    return status.st_uid == os.getuid() and not status.st_mode & denied
 
 
 def _folders() -> Iterator[Path]:
@@ -105,55 +106,81 @@ def _folders() -> Iterator[Path]:
             yield place
 
 
-class _Cache(NullCache):
-    def __init__(self, name: str, stamp: str) -> None:
-        self._name, self._stamp = name, stamp
+class _Location(CompileResultCacheImpl):
+    def __init__(self, folder: Path) -> None:
+        self._filename_base = "kernel"
+        self._locator = SimpleNamespace(
+            get_cache_path=lambda: str(folder),
+            get_source_stamp=lambda: _FORMAT,
+            ensure_cache_path=lambda: None,
+        )
 
-    def _file(self, signature: Any, context: Any) -> str:
-        versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
+
+class _Entry(FunctionCache):
+    """numba's cache, in a folder of our choosing."""
+
+    def __init__(self, function: Callable[..., Any], folder: Path) -> None:
+        self._impl_class = lambda _: _Location(folder)  # type: ignore
+        super().__init__(function)
+
+
+class _Cache(NullCache):
+    def __init__(self, function: Callable[..., Any], stamp: str) -> None:
+        self._function, self._stamp = function, stamp
+        self._name = f"{function.__module__}.{function.__name__}"
+
+    def _entry(self, signature: Any, context: Any) -> str:
+        versions = _FORMAT, sys.version, numba.__version__, llvmlite.__version__, np.__version__
         target = context.codegen().magic_tuple(), numba.config.BOUNDSCHECK  # type: ignore
         key = repr((self._stamp, str(signature), versions, target))
-        return f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.kernel"
+        return f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:32]}"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
-        name = self._file(sig, target_context)
+        name = self._entry(sig, target_context)
         for folder in _folders():
-            with suppress(Exception), open(folder / name, "rb") as file:
-                if _private(os.fstat(file.fileno())):
-                    header, payload = file.read(len(_FORMAT) + 32), file.read()
-                    if header == _header(name, payload):
-                        return CompileResult._rebuild(target_context, *pickle.loads(payload))
+            if _intact(folder / name):
+                with suppress(Exception):
+                    return _Entry(self._function, folder / name).load_overload(sig, target_context)
         return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:
         if cres.library.has_dynamic_globals:
             return  # It holds addresses that mean nothing in another process.
-        name = self._file(sig, cres.target_context)
+        name = self._entry(sig, cres.target_context)
         for folder in _folders():
             with suppress(Exception):
-                payload = dumps(cres._reduce())
-                _write(folder / name, _header(name, payload) + payload)
-                self._prune(folder)
+                self._write(folder / name, sig, cres)
+                for old in folder.glob(f"{self._name}-*"):
+                    if old.stat().st_mtime < time.time() - _KEEP_SECONDS:
+                        shutil.rmtree(old, ignore_errors=True)
                 return
 
-    def _prune(self, folder: Path) -> None:
-        for old in folder.glob(f"{self._name}-*.kernel*"):
-            with suppress(OSError):
-                if old.stat().st_mtime < time.time() - _KEEP_SECONDS:
-                    old.unlink()
+    def _write(self, entry: Path, sig: Any, cres: Any) -> None:
+        """An entry appears whole or not at all, so processes need no lock."""
+        draft = Path(tempfile.mkdtemp(prefix=entry.name, dir=entry.parent))
+        try:
+            _Entry(self._function, draft).save_overload(sig, cres)
+            (draft / "checksum").write_bytes(_checksum(draft))
+            if not _intact(entry):
+                shutil.rmtree(entry, ignore_errors=True)
+                draft.rename(entry)
+        except OSError:
+            if not _intact(entry):  # Otherwise another process was first.
+                raise
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
 
 
-def _header(name: str, payload: bytes) -> bytes:
-    return _FORMAT + hashlib.sha256(name.encode() + payload).digest()
+def _checksum(entry: Path) -> bytes:
+    # numba would run damaged machine code.
+    content = b"".join(file.read_bytes() for file in sorted(entry.glob("kernel.*")))
+    return hashlib.sha256(content).digest()
 
 
-def _write(path: Path, content: bytes) -> None:
-    handle, draft = tempfile.mkstemp(prefix=path.name, dir=path.parent)
+def _intact(entry: Path) -> bool:
     try:
-        with open(handle, "wb") as file:
-            file.write(content)
-        os.replace(draft, path)
-    except BaseException:
-        os.unlink(draft)
-        raise
+        # Its files follow the umask, so the entry must be closed to others, not just unwritable.
+        private = _private(entry.lstat(), stat.S_IRWXG | stat.S_IRWXO)
+        return private and (entry / "checksum").read_bytes() == _checksum(entry)
+    except OSError:
+        return False

@@ -61,13 +61,23 @@ def test_a_changed_helper_is_noticed(run, tmp_path):
     assert run() == (63, False)
 
 
+def test_a_module_without_kernels_is_stamped_too(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(jit, "_stamps", {})
+    (tmp_path / "sample_helper.py").write_text(
+        "from distglasso._maths.pairs import Pairs" + HELPER.format(2)
+    )
+    run()
+    assert jit._stamps["distglasso._maths.pairs"]
+
+
 @pytest.mark.parametrize(
     "damage",
     [lambda b: b"", lambda b: b[: len(b) // 2], lambda b: b[:999] + bytes(64) + b[1063:] + b"x"],
 )
-def test_a_damaged_file_is_replaced(run, tmp_path, damage):
+@pytest.mark.parametrize("name", ["*.nbi", "*.nbc", "checksum"])
+def test_a_damaged_file_is_replaced(run, tmp_path, damage, name):
     run()
-    (entry,) = (tmp_path / "cache").iterdir()
+    (entry,) = (tmp_path / "cache").rglob(name)
     entry.write_bytes(damage(entry.read_bytes()))
     assert [run(), run()] == [(42, False), (42, True)]
 
@@ -76,7 +86,7 @@ def test_the_cache_can_be_switched_off(run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("DISTGLASSO_KERNEL_CACHE", "off")
     assert [run(), run()] == [(42, False), (42, False)]
-    assert not list(tmp_path.rglob("*.kernel"))
+    assert not list(tmp_path.rglob("*.nbc"))
 
 
 @posix
@@ -89,9 +99,9 @@ def test_a_folder_that_others_can_write_is_not_used(run, tmp_path, mode):
 
 
 @posix
-def test_a_file_that_others_can_write_is_not_loaded(run, tmp_path):
+def test_an_entry_that_others_can_write_is_not_loaded(run, tmp_path):
     run()
-    next((tmp_path / "cache").iterdir()).chmod(0o666)
+    next((tmp_path / "cache").iterdir()).chmod(0o777)
     assert [run(), run()] == [(42, False), (42, True)]
 
 
