@@ -63,7 +63,7 @@ def _advance(fit: Fit, moments: Moments, problem: Problem) -> Fit:
         fit = replace(fit, report=assess(fit, moments, problem))
     if lost and (settled or last):
         return fit.with_own_reference()
-    if grown and (last or fit.report.kkt <= problem.tol):
+    if grown and problem.certify and (last or fit.report.kkt <= problem.tol):
         return fit
     if last or fit.report.kkt <= problem.tol:
         return _finish(fit, moments, problem)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -102,7 +102,7 @@ class Plan:
         self._dense = [p > FEW_FEATURES and pairs.share > DENSE_SHARE for pairs in self.pairs]
         squares, sums = np.arange(p) * (p + 2), np.arange(p) * (p + 1) + p
         codes = [
-            sums if dense else np.concatenate([sums, squares, pairs.codes + pairs.rows])
+            sums if dense else np.concatenate([sums, pairs.codes + pairs.rows])
             for pairs, dense in zip(self.pairs, self._dense, strict=True)
         ] + [squares] * len(drifting)
         self._terms, self._order = group_terms(codes, p + 1)
@@ -135,7 +135,7 @@ class _Sweep:
         self.peaks = np.full(count, _LOWEST)
         self.counts = np.zeros(count, np.int64)
         self.totals, self.squares, self.calibrated, self.scores = np.zeros((4, count))
-        self.sums = np.zeros(len(plan._order))
+        self.sums = np.zeros((2, len(plan._order)))
         lines = [i for i in range(count) if plan._dense[i]] + [line for line, _ in plan._make]
         self.saved = {line: np.empty(len(rows)) for line in lines}
         self.members = {
@@ -192,22 +192,21 @@ class _Sweep:
     def finish(self) -> Summary:
         plan, p, count = self.plan, self.plan.size, len(self.peaks)
         flat = np.empty_like(self.sums)
-        flat[plan._order] = self.sums
-        parts = [flat[begin:end] for begin, end in zip(plan._ends, plan._ends[1:], strict=False)]
+        flat[:, plan._order] = self.sums
+        parts = [flat[:, begin:end] for begin, end in pairwise(plan._ends)]
         drifts = dict(zip(plan._drifting, parts[count:], strict=True))
         log_sums = np.log([self.totals, self.squares, self.calibrated]).T
         log_sums += self.peaks[:, None] * [1, 2, 0]
         log_sums[:, 2] += self.peaks / plan._calibrations[:, 0]
         moments = []
         for i, pairs in enumerate(plan.pairs):
-            squares, products = parts[i][p : 2 * p], parts[i][2 * p :]
+            squares, products = parts[i][1, :p], parts[i][0, p:]
             if plan._dense[i]:
-                squares, products = np.zeros(p), np.zeros(len(pairs))
+                products = np.zeros(len(pairs))
                 for matrix in self.rows.products(np.exp(self.saved[i] - self.peaks[i]), np.float64):
-                    squares += matrix.diagonal()
                     products += matrix.take(pairs.codes)
             total = self.totals[i] or 1.0
-            mean = parts[i][:p] / total if self.rows.frame.free_location else np.zeros(p)
+            mean = parts[i][0, :p] / total if self.rows.frame.free_location else np.zeros(p)
             moments.append(
                 Moments(
                     int(self.counts[i]),
@@ -216,7 +215,7 @@ class _Sweep:
                     mean,
                     squares / total - mean * mean,
                     products / total - mean[pairs.rows] * mean[pairs.cols],
-                    drifts[i].copy() if i in drifts else np.empty(0),
+                    drifts[i][0].copy() if i in drifts else np.empty(0),
                     float(plan._shifts[i, 0]),
                 )
             )

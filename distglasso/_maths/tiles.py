@@ -171,19 +171,33 @@ def accumulate_terms(
     weights: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """out[entry] += Σ weights[owner, row] z_j z_k, over the rows."""
+    """out[0, entry] += Σ weights[owner, row] z_j z_k, over the rows.
+
+    Where k is the line of ones, out[1, entry] gets the sum for z_j² too, which is nearly free.
+    """
     room = np.empty(len(weights) * LINE + 8)
     # From a cache line's boundary, so that no vector load straddles two.
     skip = (64 - np.int64(room.ctypes.data) % 64) // 8
     w = room[skip : skip + len(weights) * LINE].reshape(len(weights), LINE)
+    # TILE, but unknown to the compiler, which would unroll such a loop into one serial sum.
+    span = tiles.shape[2] - (LINE - TILE)
     for index in range(len(tiles)):
         z = tiles[index]
         for owner in range(len(weights)):
             for i in range(TILE):
                 w[owner, i] = weights[owner, index * TILE + i]
         for term in range(len(first)):
-            j, k = first[term], second[term]
-            entry, end = pointers[term], pointers[term + 1]
+            j, k, entry, end = first[term], second[term], pointers[term], pointers[term + 1]
+            # All in one function: a call for each term costs as much as the term.
+            while k == len(z) - 1 and entry < end:
+                a, plain, squared = owners[entry], 0.0, 0.0
+                for i in range(span):
+                    weighted = w[a, i] * z[j, i]
+                    plain += weighted
+                    squared += weighted * z[j, i]
+                out[0, entry] += plain
+                out[1, entry] += squared
+                entry += 1
             while entry + 4 <= end:
                 a, b, c, d = owners[entry], owners[entry + 1], owners[entry + 2], owners[entry + 3]
                 sum_a = sum_b = sum_c = sum_d = 0.0
@@ -193,15 +207,14 @@ def accumulate_terms(
                     sum_b += w[b, i] * product
                     sum_c += w[c, i] * product
                     sum_d += w[d, i] * product
-                out[entry] += sum_a
-                out[entry + 1] += sum_b
-                out[entry + 2] += sum_c
-                out[entry + 3] += sum_d
+                out[0, entry] += sum_a
+                out[0, entry + 1] += sum_b
+                out[0, entry + 2] += sum_c
+                out[0, entry + 3] += sum_d
                 entry += 4
             while entry < end:
-                a = owners[entry]
-                sum_a = 0.0
-                for i in range(TILE):
+                a, sum_a = owners[entry], 0.0
+                for i in range(span):
                     sum_a += w[a, i] * z[j, i] * z[k, i]
-                out[entry] += sum_a
+                out[0, entry] += sum_a
                 entry += 1

@@ -15,6 +15,8 @@ from distglasso._maths.summary import DENSE_SHARE
 _MARGIN = 0.8
 # Before the end, a pair this close makes it grow.
 _EARLY = 0.95
+# A warm start takes every pair this close, as its sample may be wrong about them.
+_ROUGH_MARGIN = 0.7
 
 
 def review(
@@ -46,12 +48,13 @@ def review(
         survey = screen.above(fit.precision, kappa, math.inf)
         assert survey is not None
         alpha = max(survey.floor, fit.report.alpha_max * gain)
-    found = screen.above(fit.precision, kappa, _MARGIN * alpha, most)
+    margin, trigger = (_MARGIN, 1 if settled else _EARLY) if problem.certify else (_ROUGH_MARGIN, 0)
+    found = screen.above(fit.precision, kappa, margin * alpha, most)
     if found is None:
         return None
     fit = replace(fit, screened=fit.report.kkt)
     new = ~np.isin(found.pairs.codes, point.pairs.codes, assume_unique=True)
-    limits = penalty.on(found.pairs, alpha).values * (1 if settled else _EARLY)
+    limits = penalty.on(found.pairs, alpha).values * trigger
     if not (new & (np.abs(found.gaps) + found.errors > limits)).any():
         return fit, moments
 
