@@ -67,9 +67,9 @@ def _facts(model: xr.Dataset) -> Iterator[tuple[str, str]]:
     if not path_dims(model) and not failed(model):
         yield "Graph", f"{int(model['n_edges']):,} edges of {p * (p - 1) // 2:,} possible"
         effective = f"{float(model['effective_samples']):,.0f} effective samples"
-        share = _percent(float(model["contamination"]))
-        robust = attrs["method"] not in ("gaussian", "nonparanormal") and share != "-"
-        yield "Outliers", f"about {share} of the samples; {effective}" if robust else "not sought"
+        share = _outlier_share(model)
+        found = "share not estimated" if share == "-" else f"about {share} of the samples"
+        yield "Outliers", f"{found}; {effective}"
 
 
 def _dropped(attrs: dict) -> str:
@@ -128,7 +128,7 @@ def _path_table(path: xr.Dataset) -> list[str]:
             row += [
                 f"{int(point['n_edges']):,}",
                 f"{float(point['effective_samples']):,.0f}",
-                _percent(float(point["contamination"])),
+                _outlier_share(point),
                 str(int(point["n_iter"])),
                 f"{float(point['kkt']):.0e}",
                 "ok" if point["converged"] else "not converged",
@@ -137,5 +137,8 @@ def _path_table(path: xr.Dataset) -> list[str]:
     return align(rows)
 
 
-def _percent(share: float) -> str:
-    return "-" if np.isnan(share) else f"{share:.1%}"
+def _outlier_share(point: xr.Dataset) -> str:
+    # Only weights that fall to zero tell outliers apart. Under others a share of 0 means nothing.
+    share = float(point["contamination"])
+    rejects = point["gamma"] > 0 or point.attrs["method"] == "density-power"
+    return f"{share:.1%}" if rejects and not np.isnan(share) else "-"

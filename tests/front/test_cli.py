@@ -133,6 +133,12 @@ def test_info_tells_what_was_dropped_and_how_alpha_was_chosen(run):
     assert "chosen by EBIC" in out and "chosen automatically" in out
 
 
+@pytest.mark.parametrize("flags", ["--method t", "--method gaussian", "--gamma 0"])
+def test_a_method_that_cannot_count_outliers_does_not_claim_there_are_none(run, flags):
+    assert "share not estimated" in run(f"fit data.zarr --alpha 0.2 {flags}").out
+    assert "%" not in run(f"path data.zarr --alphas 2 {flags}").out
+
+
 def test_info_shows_a_failed_point(run, broken_path):
     dg.save(broken_path, "p.zarr")
     out = run("info p.zarr").out
