@@ -6,7 +6,7 @@ demo: .venv-demo/installed
 	.venv-demo/bin/distglasso demo
 
 test: .venv/installed
-	.venv/bin/pytest -n 2 --dist loadfile
+	.venv/bin/pytest -n 2 --dist loadfile $(TESTS)
 
 lint: .venv/installed
 	.venv/bin/ruff check .

@@ -12,6 +12,13 @@ from distglasso._maths.penalty import Penalty
 _FIRST_STEP, _DEPTH, _FINEST = 0.01, 16.0, 1e-6
 
 
+def _resolution(sparse: Estimate, dense: Estimate) -> float:
+    """Fits are slow beside a collapse or a jump, and a narrower bracket gains nothing there."""
+    if not dense.fit.usable:
+        return _FIRST_STEP
+    return 100 * _FINEST if dense.fit.n_edges > 1.1 * sparse.fit.n_edges + 10 else _FINEST
+
+
 def with_edges(fitter: Fitter, penalty: Penalty, wanted: int) -> Estimate:
     """Come down from α_max until there are enough edges, then narrow the bracket.
 
@@ -37,7 +44,7 @@ def with_edges(fitter: Fitter, penalty: Penalty, wanted: int) -> Estimate:
                 # Dense graphs are slow, so long steps wait until the count is near or α is tiny.
                 step = min(2 * step, max(0.25, depths[-1] / 4))
             depths = depths[1:]
-        elif deep - shallow < (_FINEST if dense.fit.usable else _FIRST_STEP):
+        elif deep - shallow < _resolution(sparse, dense):
             break
         elif width > 1 or not dense.fit.usable:
             depths = np.linspace(shallow, deep, width + 2)[1:-1].tolist()

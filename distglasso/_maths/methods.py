@@ -37,6 +37,12 @@ class Method:
         """The values whose plain mean `loss` needs."""
         return distances
 
+    def outlier_share(self, log_mean_weight: float, p: int) -> float:
+        """From the mean weight at calibrated distances."""
+        if not self.power:
+            return 0.0
+        return max(0.0, -math.expm1(min(p / 2 * math.log1p(self.power) + log_mean_weight, 0.0)))
+
     def level(self, log_mean_weight: float, logdet: float, p: int) -> float:
         return 0.0
 
@@ -89,6 +95,9 @@ class StudentT(Method):
 
     def row_scores(self, distances: np.ndarray) -> np.ndarray:
         return np.log1p(distances / self.nu)
+
+    def outlier_share(self, log_mean_weight: float, p: int) -> float:
+        return math.nan
 
     def loss(self, log_mean_weight: float, mean_score: float, logdet: float, p: int) -> float:
         constant = math.lgamma(self.nu / 2) - math.lgamma((self.nu + p) / 2)

@@ -10,6 +10,8 @@ from distglasso._maths.state import Fit, Problem, Report
 
 # A variance this far below the start's means that the weights sit on tied values.
 _VANISHED = 1e-10
+# A feature this well predicted, from fewer rows than features, is predicted by overfitting.
+_SINGULAR = 1e4
 _TIES = "the weights moved onto rows that share one value of a feature"
 
 
@@ -46,14 +48,13 @@ def assess(fit: Fit, moments: Moments, problem: Problem) -> Report:
     if fit.alpha == math.inf:
         unit = weights.on(pairs, 1.0).values
         alpha_max = (np.abs(gaps[unit > 0]) / unit[unit > 0]).max(initial=0.0) / gain
-    log_inliers = p / 2 * math.log1p(method.power) + moments.log_sums[2] - math.log(moments.count)
     return Report(
         moments.count,
         moments.effective_samples,
         float(objective),
         float(kkt),
         moments.log_total,
-        -math.expm1(min(log_inliers, 0.0)) + 0.0 if method.power else 0.0,
+        method.outlier_share(moments.log_sums[2] - math.log(moments.count), p),
         point.weighting.mean_distance(moments.mean, scatter) / max(kappa, 1e-300) - point.logdet,
         level,
         float(alpha_max),
@@ -75,6 +76,9 @@ def collapse(fit: Fit, moments: Moments, problem: Problem, final: bool) -> str:
         return f"the effective sample size fell to {effective:.3g} of {n:,} rows"
     if not moments.variances.min() > _VANISHED:
         return _TIES
+    few = effective < min(n / 2, len(moments.mean))
+    if few and (fit.precision.diagonal * moments.variances).max() > _SINGULAR:
+        return f"it became singular on an effective {effective:.3g} of {n:,} rows"
     return ""
 
 

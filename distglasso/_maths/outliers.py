@@ -16,7 +16,7 @@ def clean_law(distances: np.ndarray, contamination: float) -> tuple[float, float
     distances = np.sort(distances[np.isfinite(distances)])
     # Outliers lie on the high side, and the cube root of a gamma variable is nearly normal.
     roots = np.cbrt(distances)
-    clean = max(len(roots) * (1 - min(contamination, 0.5)), 1)
+    clean = max(len(roots) * (1 - min(np.nan_to_num(contamination), 0.5)), 1)
     lower, middle, upper = (roots[int(clean * share)] for share in (0.25, 0.5, 0.75))
     reach = middle + 4 * MAD_TO_SD * (upper - lower) / 2
     kept = distances[: max(np.searchsorted(roots, reach, "right"), 2)]

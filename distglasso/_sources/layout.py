@@ -29,6 +29,8 @@ def cut(size: int, chunk: int, aim: int) -> np.ndarray:
     """Bounds about `aim` apart that follow chunks of one length, splitting only huge ones."""
     chunk = min(chunk, size)
     if chunk <= STRETCH * aim:
+        # Data of only a few blocks gets smaller ones, so that the threads end together.
+        aim = min(aim, max(size // 16, aim // 8))
         starts = np.arange(0, size, max(1, aim // chunk) * chunk)
     else:
         step = math.ceil(chunk / math.ceil(chunk / aim))
