@@ -1,5 +1,13 @@
 PYTHON ?= python3
 
+# uv takes seconds where pip takes minutes, but knows nothing of a site's pip settings.
+define install
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet uv
+	$(@D)/bin/uv pip install --quiet --compile-bytecode --python $(@D) --editable '$(1)' \
+		|| $(@D)/bin/pip install --quiet --editable '$(1)'
+endef
+
 .PHONY: demo test lint clean
 
 demo: .venv-demo/installed
@@ -18,11 +26,9 @@ clean:
 
 # The demo has an environment of its own, with none of the extras.
 .venv-demo/installed: pyproject.toml
-	$(PYTHON) -m venv .venv-demo
-	.venv-demo/bin/pip install --quiet --editable .
+	$(call install,.)
 	touch $@
 
 .venv/installed: pyproject.toml
-	$(PYTHON) -m venv .venv
-	.venv/bin/pip install --quiet --editable '.[dev]'
+	$(call install,.[dev])
 	touch $@

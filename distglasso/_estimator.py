@@ -12,6 +12,7 @@ from distglasso._api.fitting import fit
 from distglasso._errors import InputError
 from distglasso._extras import require
 from distglasso._maths.glasso import graphical_lasso
+from distglasso._maths.methods import gamma_cap
 
 require("sklearn", "sklearn", "GammaLasso")
 
@@ -191,9 +192,7 @@ class GammaLasso(EmpiricalCovariance):
     def _scoring_gamma(self, n_features: int) -> float:
         gamma = self.score_gamma
         if isinstance(gamma, str) and gamma == "auto":
-            # The γ at which clean rows keep 90% of their effective number.
-            root = math.sqrt(1 - 0.9 ** (2 / n_features))
-            return root / (1 - root)
+            return gamma_cap(n_features)
         if not isinstance(gamma, Real) or not 0 <= float(gamma) < math.inf:
             raise InputError(f"score_gamma must be 'auto' or at least 0, not {gamma!r}.")
         return float(gamma)

@@ -12,6 +12,9 @@ from numba.extending import intrinsic, models, register_model
 
 LANES = 32
 
+# Untyped, as callers leave out the first argument.
+_operation: Any = intrinsic
+
 _FLAGS = ("contract",)
 _INDEX = ir.IntType(32)
 
@@ -50,7 +53,7 @@ def _is_plain(array: Any) -> bool:
     return array.dtype == types.float64 and array.layout == "C"
 
 
-@intrinsic
+@_operation
 def load(typing: Any, array: Any, offset: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_address(context, builder, array, args[0], args[1], LANES), align=8)
@@ -58,7 +61,7 @@ def load(typing: Any, array: Any, offset: Any) -> Any:
     return (_LANES(array, types.intp), build) if _is_plain(array) else None
 
 
-@intrinsic
+@_operation
 def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
         builder.store(args[2], _address(context, builder, array, args[0], args[1], LANES), align=8)
@@ -66,7 +69,7 @@ def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
     return (types.void(array, types.intp, _LANES), build) if _is_plain(array) else None
 
 
-@intrinsic
+@_operation
 def repeat(typing: Any, value: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         one = builder.insert_element(ir.Constant(_vector(1), None), args[0], _INDEX(0))
@@ -75,7 +78,7 @@ def repeat(typing: Any, value: Any) -> Any:
     return _LANES(types.float64), build
 
 
-@intrinsic
+@_operation
 def times(typing: Any, left: Any, right: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.fmul(*args)
@@ -83,7 +86,7 @@ def times(typing: Any, left: Any, right: Any) -> Any:
     return _LANES(_LANES, _LANES), build
 
 
-@intrinsic
+@_operation
 def times_plus(typing: Any, left: Any, right: Any, rest: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.fadd(builder.fmul(args[0], args[1], flags=_FLAGS), args[2], flags=_FLAGS)
@@ -91,7 +94,7 @@ def times_plus(typing: Any, left: Any, right: Any, rest: Any) -> Any:
     return _LANES(_LANES, _LANES, _LANES), build
 
 
-@intrinsic
+@_operation
 def transpose(
     typing: Any, source: Any, start: Any, stride: Any, target: Any, offset: Any, gap: Any
 ) -> Any:

@@ -69,7 +69,7 @@ def collapse(fit: Fit, moments: Moments, problem: Problem, final: bool) -> str:
     if final:
         power, p = problem.method.power, len(moments.mean)
         if_clean = n * ((1 + 2 * power) / (1 + power) ** 2) ** (p / 2)
-        least = max(min(n / 2, 5), if_clean / 20, asked)
+        least = max(min(n / 2, 5), min(if_clean / 3, p), if_clean / 20, asked)
     elif fit.n_iter > 2:
         least = max(least, asked / 3)
     if not effective >= least:

@@ -93,7 +93,7 @@ def test_an_explicit_gamma_that_collapses_suggests_one_that_works(returns):
 def test_a_collapsed_point_of_a_path_is_never_a_model():
     X = dg.simulate(50, 150)["data"].values
     with pytest.warns(dg.ConvergenceWarning, match="collapsed and is NaN.*Use gamma="):
-        path = dg.fit_path(X, [0.7, 0.1], gamma=0.055)
+        path = dg.fit_path(X, [0.7, 0.1], gamma=0.04)
     assert path.converged.values.tolist() == [True, False] and path.n_edges[1] == -1
 
 
