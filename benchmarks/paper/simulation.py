@@ -5,7 +5,6 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import dask
 import numpy as np
 
 import distglasso as dg
@@ -47,7 +46,7 @@ def curves(X: np.ndarray, truth: np.ndarray, options: dict[str, Any]) -> np.ndar
 
 
 def replicate(model: str, shift: float, share: float, n: int, seed: int) -> np.ndarray:
-    with dask.config.set(scheduler="synchronous"), warnings.catch_warnings():
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         data = dg.simulate(n, 100, model=model, shift=shift, contamination=share, seed=seed)
         X, truth = data["data"].values, data["precision"].values

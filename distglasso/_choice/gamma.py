@@ -10,11 +10,11 @@ from distglasso._engine.cleaning import listing
 from distglasso._engine.fitter import Controls, Fitter
 from distglasso._engine.table import Table
 from distglasso._errors import CollapseError, InputError
-from distglasso._maths.methods import Gamma, Method, gamma_cap, gamma_method
+from distglasso._maths.methods import Gamma, Method, gamma_cap
 
 Result = TypeVar("Result")
 
-_STEP = 0.8
+_STEP, _LOWEST = 0.8, 1e-8
 _LEAST_SHARE = 0.5
 # Below this share of the cap, a γ protects against little but wild values.
 _FEEBLE = 0.1
@@ -25,26 +25,29 @@ def _ladder(table: Table, highest: float) -> Iterator[float]:
     # γ ≈ 2q / e(1 - q), so such rungs need not be tried.
     q = max(float(table.untied.min()), 3 / len(table.sample))
     gamma = gamma_cap(table.size)
-    while gamma > 1e-8:
+    while gamma > _LOWEST:
         if gamma < highest and (q >= 0.5 or gamma <= 2 * q / (1 - q)):
             yield gamma
         gamma *= _STEP
-    yield 0.0
 
 
 def with_auto_gamma(
     table: Table, controls: Controls, work: Callable[[Fitter], Result], highest: float = np.inf
 ) -> tuple[Fitter, Result]:
     """Do the work at each γ in turn, until it raises no CollapseError."""
+    why = "a feature is tied in nearly all rows"
     for gamma in _ladder(table, highest):
-        fitter = Fitter(table, gamma_method(gamma), controls, _LEAST_SHARE)
+        fitter = Fitter(table, Gamma(gamma), controls, _LEAST_SHARE)
         try:
             return fitter, work(fitter)
         except CollapseError as error:
-            if not gamma:
-                raise
-            controls.progress(f"gamma {gamma:.3g} is too large: {error}")
-    raise AssertionError
+            why = str(error)
+            controls.progress(f"gamma {gamma:.3g} is too large: {why}")
+    raise CollapseError(
+        f"No gamma down to {_LOWEST:g} gives a fit: {why}. If over half the rows hold wild values, "
+        "mark those as missing and pass missing='drop-features'. gamma=0 is the plain, not robust, "
+        "graphical lasso."
+    )
 
 
 def robustness_note(table: Table, gamma: float) -> str | None:
@@ -75,9 +78,7 @@ def advice(
     try:
         found = with_auto_gamma(table.sample_only(), quiet, work, method.gamma)[0].method.power
     except InputError:
-        return "Use gamma='auto'."
-    if found:
-        # Rounded down, to the safe side.
-        digit = 10 ** (np.floor(np.log10(found)) - 1)
-        found = found // digit * digit
-    return f"Use gamma={found:.2g}, or gamma='auto'."
+        return "No smaller gamma was found to work either; gamma='auto' says why."
+    # Rounded down, to the safe side.
+    digit = 10 ** (np.floor(np.log10(found)) - 1)
+    return f"Use gamma={found // digit * digit:.2g}, or gamma='auto'."

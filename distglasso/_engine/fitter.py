@@ -84,10 +84,10 @@ class Fitter:
             if not self.table.streamed or (fit.usable and clear) or (share and not fit.usable):
                 return require_usable(fit)
         # The sample cannot settle it.
-        self._rough = fit.usable
+        self._rough, request = fit.usable, Request(math.inf, none)
         if fit.usable:
-            cold = self._handed_over(fit, Request(math.inf, none))
-        (full,) = self._run([cold], [Request(math.inf, none)], problem)
+            cold = self._handed_over(fit, request)
+        (full,) = self._run([self._saved(request) or cold], [request], problem)
         require_usable(full)
         return fit if self._rough else full
 
@@ -104,8 +104,7 @@ class Fitter:
 
     def run(self, requests: Sequence[Request], ahead: Request | None = None) -> list[Fit]:
         """Fit each request. The shared reference is taken at `ahead`, or at the middle one."""
-        start, checkpoint = self.start, self.controls.checkpoint
-        fits = [checkpoint and checkpoint.load(self._key(request)) for request in requests]
+        start, fits = self.start, [self._saved(request) for request in requests]
         fresh = [request for request, fit in zip(requests, fits, strict=True) if fit is None]
         reference, self._spare_reference = self._spare_reference, None
         if self._rough and fresh:
@@ -134,6 +133,10 @@ class Fitter:
 
     def _key(self, request: Request) -> str:
         return f"{self.method!r} {request.alpha!r} {request.penalty.name} {request.subset!r}"
+
+    def _saved(self, request: Request) -> Fit | None:
+        checkpoint = self.controls.checkpoint
+        return checkpoint.load(self._key(request)) if checkpoint else None
 
     def _first_pairs(self, request: Request, rows: int) -> tuple[Pairs, bool]:
         p = self.table.size

@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import dask.config
+import dask.local
 import dask.threaded
 from dask.base import get_scheduler
 from dask.system import CPU_COUNT
@@ -46,8 +47,8 @@ class Runner:
 
     remote = False
 
-    def __init__(self) -> None:
-        self._get: Any = get_scheduler() or dask.threaded.get
+    def __init__(self, get: Any = dask.threaded.get) -> None:
+        self._get = get
 
     def threads(self) -> int:
         return dask.config.get("num_workers", None) or CPU_COUNT
@@ -160,11 +161,15 @@ class ClusterRunner(Runner):
 
 def runner_for(client: Any) -> Runner:
     """On `client`, else on the current distributed client, else on threads."""
-    if client is None and "distributed" in sys.modules:
-        current = getattr(get_scheduler(), "__self__", None)
-        client = current if hasattr(current, "scheduler_info") else None
     if client is None:
-        return Runner()
+        # A task that waits for other tasks can take up every thread of a cluster.
+        worker = sys.modules.get("distributed.worker")
+        if worker is not None and getattr(worker.thread_state, "execution_state", None):
+            return Runner(dask.local.get_sync)
+        get = get_scheduler() or dask.threaded.get
+        client = getattr(get, "__self__", None)
+        if not hasattr(client, "scheduler_info"):
+            return Runner(get)
     if not hasattr(client, "scheduler_info") or not hasattr(client, "gather"):
         raise InputError(
             f"client must be a distributed.Client, not {type(client).__name__}. "

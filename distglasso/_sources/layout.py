@@ -11,6 +11,7 @@ from distglasso._settings import block_bytes
 
 # A block may grow to this many times its aim in order to hold whole stored chunks.
 STRETCH = 4
+_LEAST_BYTES = 2**23
 
 
 def check_size(n_samples: int, n_features: int, name: str) -> None:
@@ -29,8 +30,6 @@ def cut(size: int, chunk: int, aim: int) -> np.ndarray:
     """Bounds about `aim` apart that follow chunks of one length, splitting only huge ones."""
     chunk = min(chunk, size)
     if chunk <= STRETCH * aim:
-        # Data of only a few blocks gets smaller ones, so that the threads end together.
-        aim = min(aim, max(size // 16, aim // 8))
         starts = np.arange(0, size, max(1, aim // chunk) * chunk)
     else:
         step = math.ceil(chunk / math.ceil(chunk / aim))
@@ -83,6 +82,9 @@ def plan(shape: Sequence[int], chunks: Sequence[int | Sequence[int]], row_bytes:
         axis += 1
     aim //= math.prod(shape[axis + 1 :])
     chunk = chunks[axis]
+    # Data of only a few blocks gets smaller ones, so that the threads end together.
+    row_bytes *= math.prod(shape[axis + 1 :])
+    aim = min(aim, max(shape[axis] // 16, _LEAST_BYTES // max(row_bytes, 1), longest[axis]))
     cuts = cut(shape[axis], chunk, aim) if isinstance(chunk, int) else cut_uneven(chunk, aim)
     rereads = math.prod(longest[:axis]) * max(1, longest[axis] / np.diff(cuts).max())
     return Layout(tuple(shape), axis, cuts, rereads)

@@ -71,7 +71,7 @@ def test_density_power_descends_and_stays_positive_definite(yeast, beta):
 def test_a_density_power_fit_whose_penalty_vanishes_is_a_collapse():
     X = np.random.default_rng(1).normal(size=(60, 160))
     with pytest.raises(dg.CollapseError, match="smaller beta"):
-        dg.fit(X, 1e-4, method="density-power")
+        dg.fit(X, edges=80, method="density-power", standardize="mad")
 
 
 def test_nonparanormal_is_the_lasso_of_normal_scores_with_average_ranks(small, store):

@@ -102,6 +102,22 @@ def test_whole_fits_are_the_tasks_on_small_data_and_the_current_client_is_used(s
     assert_array_equal(path.precision, dg.fit_path(small, [0.4, 0.2, 0.1]).precision)
 
 
+def test_data_that_already_lives_on_the_cluster(small, streamed, client):
+    X = np.tile(small, (3, 1))
+    same(dg.fit(client.persist(da.from_array(X, (500, 6)) * 1), 0.1, client=client), dg.fit(X, 0.1))
+
+
+def test_fits_inside_tasks_do_not_wait_for_other_tasks(small, client):
+    def fit_there(X):
+        from distributed import get_client
+
+        with get_client().as_current():
+            return dg.fit_path(X, 3)
+
+    futures = [client.submit(fit_there, small, pure=False) for _ in range(2)]
+    same(client.gather(futures)[0], dg.fit_path(small, 3))
+
+
 def test_n_passes_counts_reads_and_kept_blocks_are_read_once(small, streamed):
     reads = []
 

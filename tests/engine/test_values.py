@@ -106,6 +106,13 @@ def test_what_cannot_take_a_wild_value_says_so(frame, options):
         dg.fit(frame, 0.1, **options)
 
 
+def test_wild_values_in_most_rows_are_refused(small):
+    X = small.copy()
+    X[np.arange(400), np.arange(400) % 12] = 1e300
+    with pytest.raises(dg.CollapseError, match="over half the rows hold wild values"):
+        dg.fit(X, 0.1)
+
+
 def test_a_wild_value_beyond_float32_does_not_blind_the_certificate(wide, streamed):
     X = wide.copy()
     X[17, 5] = 9.97e36
