@@ -16,8 +16,8 @@ Result = TypeVar("Result")
 
 _STEP, _LOWEST = 0.8, 1e-8
 _LEAST_SHARE = 0.5
-# Below this share of the cap, a γ protects against little but wild values.
-_FEEBLE = 0.1
+# Below this share of the cap, a γ lets gross outliers back in.
+_FEEBLE = 0.25
 
 
 def _ladder(table: Table, highest: float) -> Iterator[float]:
@@ -62,7 +62,8 @@ def robustness_note(table: Table, gamma: float) -> str | None:
         "features or aggregate samples"
         if len(tied)
         else "larger values leave under half the effective sample size. The tails are very heavy, "
-        "outliers are about half the rows, or there are too few rows for so dense a graph"
+        "half the rows or more have a bad value, or there are too few rows for so dense a graph. "
+        "Compare with a larger gamma, or with method='nonparanormal'"
     )
     return f"gamma fell to {gamma:.2g} (from {cap:.2g}), so the fit is hardly robust: {why}."
 

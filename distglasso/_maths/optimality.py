@@ -77,7 +77,7 @@ def collapse(fit: Fit, moments: Moments, problem: Problem, final: bool) -> str:
     if not moments.variances.min() > _VANISHED:
         return _TIES
     few = effective < min(n / 2, len(moments.mean))
-    if few and (fit.precision.diagonal * moments.variances).max() > _SINGULAR:
+    if few and (fit.precision.diagonal * fit.point.covariance.diagonal).max() > _SINGULAR:
         return f"it became singular on an effective {effective:.3g} of {n:,} rows"
     return ""
 
