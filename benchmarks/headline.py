@@ -1,8 +1,6 @@
 """The default 10-penalty path from a float32 Zarr store, in plain covariances of that store."""
 
 import statistics
-from collections.abc import Callable
-from typing import Any
 
 import distglasso as dg
 from benchmarks import tools
@@ -18,23 +16,27 @@ def main() -> None:
     tools.warm_up()
     print(tools.blas())
 
-    def median(label: str, work: Callable[[], Any]) -> tuple[float, Any]:
-        runs = [tools.timed(work) for _ in range(args.repeats)]
-        seconds = statistics.median(time for time, _ in runs)
-        print(f"{label}: {seconds:.2f} s ({', '.join(f'{time:.2f}' for time, _ in runs)})")
-        return seconds, runs[0][1]
-
-    plain, _ = median("covariance", lambda: tools.sum_over_chunks(path, lambda B: B.T @ B))
-    threads, fitted = median("path on two threads", lambda: dg.fit_path(path))
-    on_cluster = {}
-    for workers in 2, 1:
-        with dg.cluster("local", workers=workers, threads=1) as client:
+    def on_workers(count: int) -> float:
+        with dg.cluster(workers=count) as client:
             tools.warm_up(client)
-            on_cluster[workers], _ = median(f"path on {workers} workers", lambda: dg.fit_path(path))
+            return tools.timed(lambda: dg.fit_path(path))[0]
 
-    print(f"path / covariance: {threads / plain:.2f} ({fitted.n_passes} passes)")
-    print(f"two workers / threads: {on_cluster[2] / threads:.2f}")
-    print(f"one worker / two workers: {on_cluster[1] / on_cluster[2]:.2f}")
+    # Each ratio is taken within one repeat, as a shared machine's speed drifts.
+    ratios = []
+    for _ in range(args.repeats):
+        plain, _ = tools.timed(lambda: tools.sum_over_chunks(path, lambda B: B.T @ B))
+        threads, fitted = tools.timed(lambda: dg.fit_path(path))
+        two, one = on_workers(2), on_workers(1)
+        print(
+            f"covariance {plain:.1f} s; path on threads {threads:.1f} s, "
+            f"on two workers {two:.1f} s, on one {one:.1f} s",
+            flush=True,
+        )
+        ratios.append((threads / plain, two / threads, one / two))
+    names = ("path / covariance", "two workers / threads", "one worker / two workers")
+    for name, values in zip(names, zip(*ratios, strict=True), strict=True):
+        print(f"{name}: {statistics.median(values):.2f} ({min(values):.2f} to {max(values):.2f})")
+    print(f"{fitted.n_passes} passes", flush=True)
     worst = max(tools.residual(path, fitted.isel(alpha=k)) for k in range(10))
     print(f"edges {fitted.n_edges.values.tolist()}; largest residual on all rows {worst:.1e}")
 

@@ -88,11 +88,9 @@ def main() -> None:
     print(f"{fixed:.1f} s + {2e6 * per_row:.1f} core-µs a row; {1e3 * per_task:.2f} ms a task")
 
     last, cores = runs[-1], WORKERS * THREADS
-    moved = last.sizes.sum(axis=0) @ [WORKERS, len(graph) / 2]
+    moved = last.sizes.sum(axis=0) @ [WORKERS, len(graph)]
     print(f"Projection for {ROWS:,} rows on {WORKERS} workers of {THREADS} threads:")
-    print(
-        f"  a round's graph: {len(graph):,} tasks, built in {building:.2f} s; a merge has 2 inputs"
-    )
+    print(f"  a round's graph: {len(graph):,} tasks, built in {building:.2f} s")
     print(f"  reading and computing: {2 * per_row * ROWS / cores:.0f} s")
     print(f"  scheduling, at the same time: {per_task * len(graph) * last.passes:.0f} s")
     print(f"  between workers: at most {moved / 1e9:.0f} GB")

@@ -74,7 +74,7 @@ def opened(
     import dask.config
 
     from distglasso._cluster import config as configs
-    from distglasso._cluster import connect, reporting
+    from distglasso._cluster import connect, reporting, tuning
 
     if scheduler is not None:
         if config is not None or workers is not None:
@@ -98,6 +98,9 @@ def opened(
         reporting.check(report)
 
     with ExitStack() as stack:
+        unwatched = report is None and not settings.get("dashboard_address")
+        if scheduler is None and settings["kind"] == "local" and unwatched:
+            stack.enter_context(dask.config.set(tuning.CALM_MONITORS))
         stack.enter_context(dask.config.set(settings["dask"]))
         client = stack.enter_context(start)
         if report is not None:

@@ -20,21 +20,12 @@ from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, Nanny, Security
 from distributed.comm import parse_address, parse_host_port
 
+from distglasso._cluster import tuning
 from distglasso._cluster.config import LOOPBACK, Config
 from distglasso._cluster.values import seconds
 from distglasso._cluster.watch import logger, watching
 from distglasso._errors import ClusterError, InputError
 from distglasso._extras import require
-
-# The pools that libraries would otherwise size by the node's cores, once in every task.
-THREAD_LIMITS = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "BLIS_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-    "NUMEXPR_NUM_THREADS",
-)
 
 
 def new_keys() -> Security:
@@ -126,7 +117,7 @@ def local(config: Config) -> Iterator[Client]:
     if scratch := config["local_directory"]:
         options["local_directory"] = os.path.expanduser(os.path.expandvars(scratch))
     setting = "distributed.nanny.pre-spawn-environ"
-    environment = {**dask.config.get(setting), **dict.fromkeys(THREAD_LIMITS, 1)}
+    environment = {**dask.config.get(setting), **tuning.environment(1)}
     keys = new_keys() if config["tls"] else None
     with (
         _restoring([*environment, "PYTHONHASHSEED", "__DASK_PARENT_PID"]),

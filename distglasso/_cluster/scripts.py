@@ -14,8 +14,8 @@ from dask.utils import parse_bytes
 
 from distglasso._cluster import shell
 from distglasso._cluster.config import LOOPBACK, SITE, Config
-from distglasso._cluster.connect import THREAD_LIMITS
 from distglasso._cluster.queues import Queue
+from distglasso._cluster.tuning import environment
 from distglasso._cluster.values import seconds
 from distglasso._errors import InputError
 from distglasso._extras import require
@@ -114,7 +114,7 @@ class Template:
         lines = [
             *first,
             *prologue,
-            "export " + " ".join(f"{name}={threads}" for name in THREAD_LIMITS),
+            "export " + " ".join(f"{name}={value}" for name, value in environment(threads).items()),
             *([f"export {settings}"] if settings else []),
             f"cd {shell.quote(self.home)} || exit",
             *last,

@@ -19,6 +19,8 @@ from distglasso._sources.source import Source
 
 # Beyond this many blocks, a task takes several in turn, to spare the scheduler.
 _MOST_TASKS = 4096
+# A task does three levels of the pairwise merge, unless so many summaries would fill a worker.
+_FAN_IN, _FAN_IN_FEATURES = 8, 2000
 
 Map = Callable[[Any, np.ndarray, int], Any]
 Merge = Callable[[Any, Any, Any], Any]
@@ -64,13 +66,12 @@ class Blocks:
             graph[name, i] = task((name, i), _summarise, *arguments)
             level.append((name, i))
         name = new_name("merge")
+        width = _FAN_IN if self._p <= _FAN_IN_FEATURES else 2
         while len(level) > 1:
-            merged: list[Any] = []
-            for left, right in zip(level[::2], level[1::2], strict=False):
-                key = (name, len(graph))
-                graph[key] = Task(key, _merge, merge, *map(TaskRef, (shared, left, right)))
-                merged.append(key)
-            level = merged + level[2 * len(merged) :]
+            parts = [level[at : at + width] for at in range(0, len(level), width)]
+            level = [(name, len(graph) + i) for i in range(len(parts))]
+            for key, part in zip(level, parts, strict=True):
+                graph[key] = Task(key, _merge, merge, *map(TaskRef, (shared, *part)))
         return graph, level
 
     def _span(self, group: range) -> tuple[int, ...]:
@@ -117,7 +118,11 @@ def _pair(plan: Any, reader: Any) -> tuple[Any, Any]:
     return plan, reader
 
 
-def _merge(merge: Merge, shared: tuple[Any, Any], left: Any, right: Any) -> Any:
+def _merge(merge: Merge, shared: tuple[Any, Any], *parts: Any) -> Any:
+    if len(parts) == 1:
+        return parts[0]
+    half = 1 << (len(parts) - 1).bit_length() - 1
+    left, right = (_merge(merge, shared, *side) for side in (parts[:half], parts[half:]))
     return merge(shared[0], left, right)
 
 

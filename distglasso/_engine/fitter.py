@@ -67,6 +67,7 @@ class Fitter:
         # Made for α_max with the path in mind, and handed to the fits that come next.
         self._spare_reference: Reference | None = None
         self._rough = table.streamed
+        self._rough_fits: dict[Request, Fit] = {}
 
     @cached_property
     def start(self) -> Fit:
@@ -109,7 +110,7 @@ class Fitter:
         reference, self._spare_reference = self._spare_reference, None
         if self._rough and fresh:
             # Folds and subsamples start from the whole sample's fit, which they share.
-            whole = list(dict.fromkeys(replace(r, subset=None) for r in [*fresh, ahead] if r))
+            whole = [replace(r, subset=None) for r in [*fresh, ahead] if r]
             rough = dict(zip(whole, self._on_sample(whole), strict=True))
             begun = [self._handed_over(rough[replace(r, subset=None)], r) for r in fresh]
             if ahead is not None and rough[ahead].usable:
@@ -207,6 +208,11 @@ class Fitter:
 
     def _on_sample(self, requests: Sequence[Request]) -> list[Fit]:
         """Rough fits of the pilot sample, at no α so small that they would fit its noise."""
+        if new := [r for r in dict.fromkeys(requests) if r not in self._rough_fits]:
+            self._rough_fits.update(zip(new, self._fit_sample(new), strict=True))
+        return [self._rough_fits[request] for request in requests]
+
+    def _fit_sample(self, requests: Sequence[Request]) -> list[Fit]:
         m, p = len(self.table.sample), self.table.size
         noise = (
             (math.sqrt(2 * math.log(p)) + 0.5) / math.sqrt(m) * math.exp(self.start.report.level)
