@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from dask.base import is_dask_collection
 from dask.optimization import cull
-from dask.task_spec import List, Task, TaskRef
+from dask.task_spec import List, TaskRef
 
 from distglasso._engine.memory import cache_budget
-from distglasso._engine.runner import RETRY_DELAYS, Graph, Runner, new_name, task
+from distglasso._engine.runner import RETRY_DELAYS, Graph, Once, Runner, new_name, task
 from distglasso._errors import InputError
 from distglasso._maths.rows import as_floats
 from distglasso._sources.source import Source
@@ -58,7 +58,7 @@ class Blocks:
     def graph(self, kind: str, summarise: Map, merge: Merge, plan: Any) -> tuple[Graph, list[Any]]:
         name, shared = new_name(kind), new_name("model")
         graph = self._upstream(self._groups[len(self._kept) :])
-        graph[shared] = Task(shared, _pair, plan, self._reader)
+        graph[shared] = Once(shared, _pair, plan, self._reader)
         level: list[Any] = []
         for i, group in enumerate(self._groups):
             blocks = self._kept[i] if i < len(self._kept) else self._blocks(group)
@@ -71,7 +71,7 @@ class Blocks:
             parts = [level[at : at + width] for at in range(0, len(level), width)]
             level = [(name, len(graph) + i) for i in range(len(parts))]
             for key, part in zip(level, parts, strict=True):
-                graph[key] = Task(key, _merge, merge, *map(TaskRef, (shared, *part)))
+                graph[key] = Once(key, _merge, merge, *map(TaskRef, (shared, *part)))
         return graph, level
 
     def _span(self, group: range) -> tuple[int, ...]:
@@ -107,7 +107,7 @@ class Blocks:
             name, graph = new_name("read"), self._upstream(groups)
             keys = [(name, group.start) for group in groups]
             for key, group in zip(keys, groups, strict=True):
-                graph[key] = Task(key, _keep, self._reader, self._span(group), self._blocks(group))
+                graph[key] = Once(key, _keep, self._reader, self._span(group), self._blocks(group))
             return graph, keys
 
         if groups:

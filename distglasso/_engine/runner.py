@@ -29,8 +29,17 @@ def new_name(kind: str) -> str:
     return f"distglasso-{kind}-{uuid.uuid4().hex}"
 
 
+class Once(Task):
+    """A task whose key is unique, so that Dask need not hash its arguments to tell it apart."""
+
+    __slots__ = ()
+
+    def __dask_tokenize__(self) -> Any:
+        return self.key
+
+
 def task(key: Hashable, function: Callable[..., Any], *arguments: Any) -> Task:
-    return Task(key, _limited, function, *arguments)
+    return Once(key, _limited, function, *arguments)
 
 
 def _limited(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -127,7 +136,7 @@ class ClusterRunner(Runner):
     def share(self, value: Any) -> Any:
         # A task, because scattered data dies with its worker.
         key = new_name("shared")
-        return self.keep(lambda: ({key: Task(key, _same, value)}, [key]))[0]
+        return self.keep(lambda: ({key: Once(key, _same, value)}, [key]))[0]
 
     def _run(self, graph: Graph, keys: list[Hashable], sync: bool = True) -> Any:
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):

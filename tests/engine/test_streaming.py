@@ -93,9 +93,13 @@ def test_a_cluster_gives_what_threads_give(wide, store, streamed, client, kind):
     assert {"distglasso-pass", "distglasso-merge", "distglasso-solve"} <= kinds
 
 
-def test_whole_fits_are_the_tasks_on_small_data_and_the_current_client_is_used(small, client):
+def test_whole_fits_are_the_tasks_on_small_data_and_the_current_client_is_used(
+    small, client, monkeypatch
+):
     from distributed import get_task_stream
 
+    # A worker that has to compile its kernels would report back before its fit is done.
+    monkeypatch.setattr("distglasso._engine.rounds._SLICE_SECONDS", np.inf)
     with client.as_current(), get_task_stream(client) as stream:
         path = dg.fit_path(small, [0.4, 0.2, 0.1])
     assert sum("distglasso-fit" in str(task["key"]) for task in stream.data) == 3
