@@ -87,17 +87,17 @@ def peak_memory() -> Iterator[dict[str, int]]:
         watcher.join()
 
 
-def sum_over_chunks(path: Path, work: Callable[[np.ndarray], Any]) -> Any:
-    """Read each chunk as float64 and add up `work`, on two threads with one BLAS thread each."""
+def sum_over_chunks(path: Path, work: Callable[[np.ndarray], Any], threads: int = 2) -> Any:
+    """Read each chunk as float64 and add up `work`, with one BLAS thread in each thread."""
     array = zarr.open_array(path / "data", mode="r")
     step = array.chunks[0]
 
-    def half(first: int) -> Any:
-        starts = range(first * step, array.shape[0], 2 * step)
+    def share(first: int) -> Any:
+        starts = range(first * step, array.shape[0], threads * step)
         return sum(work(np.asarray(array[at : at + step], np.float64)) for at in starts)
 
-    with threadpool_limits(1), ThreadPoolExecutor(2) as pool:
-        return sum(pool.map(half, (0, 1)))
+    with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
+        return sum(pool.map(share, range(threads)))
 
 
 def residual(path: Path, model: Any) -> float:

@@ -98,6 +98,7 @@ def opened(
         reporting.check(report)
 
     with ExitStack() as stack:
+        stack.enter_context(dask.config.set(tuning.SHORT_LOGS))
         unwatched = report is None and not settings.get("dashboard_address")
         if scheduler is None and settings["kind"] == "local" and unwatched:
             stack.enter_context(dask.config.set(tuning.CALM_MONITORS))

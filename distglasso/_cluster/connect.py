@@ -66,7 +66,8 @@ def own_scheduler(
                 "Check the host, port and directories of the cluster configuration."
             ) from error
         stack.enter_context(cluster)
-        client = stack.enter_context(Client(cluster))
+        # The scheduler is in this process, so passing results through it would only copy them.
+        client = stack.enter_context(Client(cluster, direct_to_workers=True))
         if dashboard is not None:
             server = cluster.scheduler.http_server
             logger.info("Dashboard: http://%s:%s/status", server.address, server.port)

@@ -11,6 +11,8 @@ _THREAD_LIMITS = (
 )
 # Dask has glibc return freed memory at once, so that every block's buffers would fault in anew.
 _ALLOCATOR = {"MALLOC_TOP_PAD_": 2**25, "MALLOC_MMAP_THRESHOLD_": 2**25}
+# For debugging, Dask keeps each connection's last 1,000 messages of up to 1 MB: whole models here.
+SHORT_LOGS = {"distributed.admin.low-level-log-length": 10}
 # For a local cluster that nobody watches: Dask's clocks take their time from the workers' cores.
 CALM_MONITORS = {
     "distributed.worker.profile.enabled": False,

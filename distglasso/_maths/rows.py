@@ -9,7 +9,7 @@ from distglasso._maths.ranks import NormalScores
 from distglasso._maths.tiles import LINE, TILE, fill_tiles, fill_weighted
 
 # Tiles are made this many cells at a time, so that they stay in the processor's cache.
-_CHUNK_CELLS = 2**19
+_CHUNK_CELLS = 2**18
 # Rows in one BLAS product. The bound on float32 rounding grows with it.
 PANEL = 4096
 

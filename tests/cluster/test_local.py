@@ -1,5 +1,6 @@
 """Local clusters, running schedulers, and signals."""
 
+import gc
 import json
 import os
 import signal
@@ -17,6 +18,7 @@ import distglasso as dg
 from distglasso._cli.running import Running
 from distglasso._cluster.janitor import Janitor
 from distglasso._cluster.signals import Stopped, stopping
+from distglasso._maths.summary import Plan
 
 SCRIPT = """
 import json, os, signal, sys
@@ -192,3 +194,16 @@ def test_only_stale_private_folders_are_swept(tmp_path):
     assert set(tmp_path.iterdir()) == {live.folder, tmp_path / "data"}
     assert old.finish() and live.finish()
     assert not any("distglasso-janitor" in p.cmdline() for p in psutil.Process().children())
+
+
+def test_the_driver_does_not_keep_the_models_of_old_passes():
+    def models():
+        gc.collect()
+        return sum(type(thing) is Plan for thing in gc.get_objects())
+
+    data, before = dg.simulate(3000, 8, contamination=0.1), models()
+    streamed = {"distglasso.sample-rows": 300, "distglasso.block-size": "64kB"}
+    with dg.cluster(workers=1), dask.config.set(streamed):
+        path = dg.fit_path(data, [0.1], gamma=[0.05 + 0.005 * k for k in range(20)])
+        assert path.n_passes > 60
+        assert models() - before <= 20
