@@ -13,6 +13,7 @@ from distglasso._maths.pairs import Pairs
 from distglasso._maths.reference import Reference, second_moments
 from distglasso._maths.rows import Rows
 from distglasso._maths.tiles import TILE, accumulate_terms, group_terms, quadratic_forms
+from distglasso._maths.weights import differences, weigh
 
 # Beyond this many features and this share of all pairs, BLAS beats the sparse kernel.
 FEW_FEATURES = 32
@@ -76,7 +77,7 @@ class Plan:
     def __init__(self, method: Method, queries: Sequence[Query], make: Sequence[Reference] = ()):
         self.method, self.size = method, queries[0].pairs.size
         self.pairs = [query.pairs for query in queries]
-        self._calibrations = np.array([[query.calibration] for query in queries])
+        self._calibrations = np.array([query.calibration for query in queries], float)
 
         # Lines of distances: the queries, then references whose model is none of theirs.
         weightings = [query.weighting for query in queries]
@@ -90,11 +91,11 @@ class Plan:
         drifting = [
             (i, query, query.reference) for i, query in enumerate(queries) if query.reference
         ]
-        self._drifting = [i for i, _, _ in drifting]
+        self._drifting = np.array([i for i, _, _ in drifting], np.int64)
         against = [(line(reference), reference.shift) for _, _, reference in drifting]
         self._references = list(dict.fromkeys(against))
-        self._against = [self._references.index(one) for one in against]
-        self._shifts = np.array([[query.shift] for query in queries])
+        self._against = np.array([self._references.index(one) for one in against], np.int64)
+        self._shifts = np.array([query.shift for query in queries], float)
         self._distances = Distances(weightings)
         self._subsets = [weighting.subset for weighting in weightings]
 
@@ -134,7 +135,9 @@ class _Sweep:
         count = len(plan.pairs)
         self.peaks = np.full(count, _LOWEST)
         self.counts = np.zeros(count, np.int64)
-        self.totals, self.squares, self.calibrated, self.scores = np.zeros((4, count))
+        self.scores = np.zeros(count)
+        # Σw, Σw², and Σw at calibrated distances.
+        self.totals = np.zeros((3, count))
         self.sums = np.zeros((2, len(plan._order)))
         lines = [i for i in range(count) if plan._dense[i]] + [line for line, _ in plan._make]
         self.saved = {line: np.empty(len(rows)) for line in lines}
@@ -163,18 +166,12 @@ class _Sweep:
             saved[start : start + real] = logs[line, :real]
 
         self._raise_peaks(logs[:count].max(axis=1))
-        relative = logs[:count] - self.peaks[:, None]
         weights = np.empty((len(plan._ends) - 1, len(complete)))
-        own = np.exp(relative, out=weights[:count])
-        self.totals += own.sum(axis=1)
-        self.squares += np.vecdot(own, own)
-        self.calibrated += np.exp((relative / plan._calibrations).astype(np.float32)).sum(1, float)
-        if plan._drifting:
-            theirs = np.exp([logs[line] - shift for line, shift in plan._references])[plan._against]
-            ours = own[plan._drifting] * np.exp(self.peaks[:, None] - plan._shifts)[plan._drifting]
-            np.abs(ours - theirs, out=weights[count:])
-        # Denormal numbers are slow, and these cannot matter even beside a clipped value.
-        weights[weights < 1e-250] = 0
+        weigh(logs, self.peaks, plan._calibrations, weights, self.totals)
+        if plan._references:
+            theirs = np.exp([logs[line] - shift for line, shift in plan._references])
+            factors = np.exp(self.peaks - plan._shifts)
+            differences(weights, plan._drifting, factors, theirs, plan._against, weights[count:])
         accumulate_terms(tiles, *plan._terms, weights, self.sums)
 
     def _raise_peaks(self, highest: np.ndarray) -> None:
@@ -184,9 +181,7 @@ class _Sweep:
         self.peaks = np.maximum(self.peaks, highest)
         factors = np.ones(len(self.plan._ends) - 1)
         factors[: len(drop)] = shrink = np.exp(drop)
-        self.totals *= shrink
-        self.squares *= shrink * shrink
-        self.calibrated *= np.exp(drop / self.plan._calibrations[:, 0])
+        self.totals *= [shrink, shrink * shrink, np.exp(drop / self.plan._calibrations)]
         self.sums *= factors[self.plan._terms.owners]
 
     def finish(self) -> Summary:
@@ -194,10 +189,10 @@ class _Sweep:
         flat = np.empty_like(self.sums)
         flat[:, plan._order] = self.sums
         parts = [flat[:, begin:end] for begin, end in pairwise(plan._ends)]
-        drifts = dict(zip(plan._drifting, parts[count:], strict=True))
-        log_sums = np.log([self.totals, self.squares, self.calibrated]).T
+        drifts = dict(zip(plan._drifting.tolist(), parts[count:], strict=True))
+        log_sums = np.log(self.totals.T)
         log_sums += self.peaks[:, None] * [1, 2, 0]
-        log_sums[:, 2] += self.peaks / plan._calibrations[:, 0]
+        log_sums[:, 2] += self.peaks / plan._calibrations
         moments = []
         for i, pairs in enumerate(plan.pairs):
             squares, products = parts[i][1, :p], parts[i][0, p:]
@@ -205,7 +200,7 @@ class _Sweep:
                 products = np.zeros(len(pairs))
                 for matrix in self.rows.products(np.exp(self.saved[i] - self.peaks[i]), np.float64):
                     products += matrix.take(pairs.codes)
-            total = self.totals[i] or 1.0
+            total = self.totals[0, i] or 1.0
             mean = parts[i][0, :p] / total if self.rows.frame.free_location else np.zeros(p)
             moments.append(
                 Moments(
@@ -216,7 +211,7 @@ class _Sweep:
                     squares / total - mean * mean,
                     products / total - mean[pairs.rows] * mean[pairs.cols],
                     drifts[i][0].copy() if i in drifts else np.empty(0),
-                    float(plan._shifts[i, 0]),
+                    float(plan._shifts[i]),
                 )
             )
         references = []
