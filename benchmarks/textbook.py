@@ -29,15 +29,17 @@ def main() -> None:
     path = tools.store(tools.parser(__doc__).parse_args().scratch, 200_000, 100)
     X = np.asarray(zarr.open_array(path / "data")[:], np.float64)
     tools.warm_up()
-    ours, fitted = sorted(
-        (tools.timed(lambda: dg.fit_path(path)) for _ in range(5)), key=lambda run: run[0]
-    )[2]
-    theirs, precisions = tools.timed(lambda: textbook_path(X, float(fitted.gamma)))
-    worst = max(paper.residual(X, fitted.isel(alpha=k)) for k in range(10))
+    fitted, ratios = dg.fit_path(path), []
     print(tools.blas())
-    print(
-        f"NumPy loop {theirs:.2f} s; distglasso from Zarr {ours:.2f} s: {theirs / ours:.1f} times"
-    )
+    for _ in range(3):
+        # Before and after the loop, as a shared machine's speed drifts.
+        runs = [tools.timed(lambda: dg.fit_path(path))[0] for _ in range(3)]
+        theirs, precisions = tools.timed(lambda: textbook_path(X, float(fitted.gamma)))
+        runs += [tools.timed(lambda: dg.fit_path(path))[0] for _ in range(3)]
+        ratios.append(theirs / np.median(runs))
+        print(f"NumPy loop {theirs:.1f} s; distglasso from Zarr {np.median(runs):.2f} s")
+    worst = max(paper.residual(X, fitted.isel(alpha=k)) for k in range(10))
+    print(f"{np.median(ratios):.1f} times faster ({min(ratios):.1f} to {max(ratios):.1f})")
     print(
         f"difference {np.abs(fitted.precision.values - precisions).max():.1e}; residual {worst:.1e}"
     )

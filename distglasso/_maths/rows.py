@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -59,6 +60,11 @@ class Rows:
 
     def __reduce__(self) -> tuple:
         return Rows, (self.block, self.numbers, self.frame, self.keep)
+
+    @cached_property
+    def half(self) -> "Rows":
+        """Every other row."""
+        return Rows(self.block[::2], self.numbers[::2], self.frame, self.keep)
 
     def chunks(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """The first row's index, the tiles, and which of their rows are real and complete."""

@@ -6,6 +6,7 @@ a graphical lasso's answer: positive definite and exactly sparse.
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from distglasso._maths.anderson import History, extrapolate, remember
 from distglasso._maths.moments import Moments, Weighting
 from distglasso._maths.optimality import scatter_of
 from distglasso._maths.pairs import Symmetric
+from distglasso._maths.rows import Rows
 from distglasso._maths.solver import solve
 from distglasso._maths.state import Fit, Point, Problem, sample_suffices
 from distglasso._maths.summary import Plan, Query
@@ -20,6 +22,8 @@ from distglasso._maths.summary import Plan, Query
 # Far from a fixed point only plain steps are taken, so that the plain loop picks the basin.
 _NEAR = 0.1
 _PILOT_STEPS = 4
+# Looking ahead on more rows than this, and than this share of all, saves no pass.
+_PILOT_ROWS, _PILOT_SHARE = 4096, 0.02
 
 
 def step(fit: Fit, moments: Moments, problem: Problem, estimated: bool) -> Fit | None:
@@ -33,8 +37,8 @@ def step(fit: Fit, moments: Moments, problem: Problem, estimated: bool) -> Fit |
     if not fit.careful:
         tol = exact if problem.exact_solves else max(exact, min(1e-4, 0.003 * residual))
         target, history, start = image, fit.history, fit.point
-        if _can_foresee(fit, problem):
-            target, start = _foresee(fit, image, problem)
+        if pilot := _pilot_for(fit, problem):
+            target, start = _foresee(fit, image, problem, pilot)
         if fit.solved is not None and residual < _NEAR:
             history = remember(history, fit.solved, target)
             if len(history) > 1:
@@ -95,22 +99,28 @@ def _solve(
     return Point(weighting, covariance.times(1 / kappa), logdet + p * math.log(kappa), calibration)
 
 
-def _can_foresee(fit: Fit, problem: Problem) -> bool:
-    if problem.pilot is None or fit.setbacks or fit.report.kkt > 5 * _NEAR:
-        return False
-    return sample_suffices(problem.method, fit.precision, len(problem.pilot))
+def _pilot_for(fit: Fit, problem: Problem) -> Rows | None:
+    """The rows to look ahead on, if any: few enough to cost little beside a pass."""
+    pilot, suffice = problem.pilot, partial(sample_suffices, problem.method, fit.precision)
+    if pilot is None or fit.setbacks or fit.report.kkt > 5 * _NEAR or not suffice(len(pilot)):
+        return None
+    ample = max(_PILOT_ROWS, _PILOT_SHARE * fit.report.rows)
+    while len(pilot) > 2 * ample and suffice(len(pilot) // 8):
+        pilot = pilot.half
+    return pilot
 
 
-def _foresee(fit: Fit, image: np.ndarray, problem: Problem) -> tuple[np.ndarray, Point]:
+def _foresee(
+    fit: Fit, image: np.ndarray, problem: Problem, pilot: Rows
+) -> tuple[np.ndarray, Point]:
     """Iterate on the pilot sample, shifted to agree with all the data at the current point.
 
     The sample's error then cancels to first order, and a pass gains about two digits.
     """
 
     def on_pilot(point: Point) -> np.ndarray:
-        assert problem.pilot is not None
         plan = Plan(problem.method, [Query(replace(point.weighting, subset=None), point.pairs)])
-        (moments,) = plan.summarise(problem.pilot).moments
+        (moments,) = plan.summarise(pilot).moments
         logdet, p = point.logdet + problem.log_volume, point.pairs.size
         return _vector(moments, problem.method.level(moments.log_mean_weight, logdet, p))
 

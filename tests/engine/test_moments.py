@@ -15,6 +15,7 @@ from distglasso._maths.reference import Reference, Screen
 from distglasso._maths.rows import Frame, Rows
 from distglasso._maths.subsets import Subset
 from distglasso._maths.summary import Plan, Query
+from distglasso._maths.weights import weigh
 from tests import paper_loop as paper
 
 
@@ -38,6 +39,17 @@ def summarise(plan, X, cuts):
     frame = Frame(np.arange(p), np.zeros(p), np.ones(p))
     parts = np.split(np.arange(len(X)), sorted(cuts))
     return reduce(plan.merge, [plan.summarise(Rows(X[at], at, frame)) for at in parts])
+
+
+@given(st.lists(st.floats(-570, 0), min_size=1, max_size=70), st.floats(1, 3))
+def test_weights_are_exponentials(logs, calibration):
+    logs = np.array([[*logs, -580, -1e300, -np.inf]])
+    out, sums, exact = np.empty_like(logs), np.zeros((3, 1)), np.exp(logs)
+    weigh(logs + 2, np.array([2.0]), np.array([calibration]), out, sums)
+    assert_allclose(out[0, :-3], exact[0, :-3], rtol=1e-12)
+    assert not out[0, -3:].any()
+    expected = exact.sum(), (exact**2).sum(), np.exp(logs / calibration).sum()
+    assert_allclose(sums[:, 0], expected, rtol=1e-12, atol=1e-250)
 
 
 cuts = st.sets(st.integers(1, 399), max_size=4)

@@ -160,3 +160,11 @@ def test_a_task_takes_several_blocks_when_there_are_very_many(wide, streamed, mo
     expected = dg.fit(wide, 0.2)
     monkeypatch.setattr("distglasso._engine.blocks._MOST_TASKS", 3)
     same(dg.fit(wide, 0.2), expected)
+
+
+def test_looking_ahead_on_a_thinned_sample_ends_where_the_plain_loop_does():
+    X = dg.simulate(170_000, 10, contamination=0.2, seed=3)["data"].values
+    model = dg.fit(X, 0.1)
+    _, precision = paper.gamma_lasso(X, 0.1, float(model.gamma))[:2]
+    assert_allclose(model.precision, precision, atol=1e-5)
+    assert model.n_passes <= 6
