@@ -8,13 +8,16 @@ define install
 		|| $(@D)/bin/pip install --quiet --editable '$(1)'
 endef
 
-.PHONY: demo test lint clean
+.PHONY: demo test test-system lint clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/distglasso demo
 
 test: .venv/installed
-	.venv/bin/pytest -n 2 --dist loadfile $(TESTS)
+	.venv/bin/pytest -n 2 --dist loadfile -m "not system and not slurm" $(TESTS)
+
+test-system: .venv/installed
+	.venv/bin/pytest -n 2 --dist loadfile -m "system or slurm" $(TESTS)
 
 lint: .venv/installed
 	.venv/bin/ruff check .

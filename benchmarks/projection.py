@@ -17,7 +17,7 @@ from distributed import get_task_stream
 
 import distglasso as dg
 from benchmarks import tools
-from distglasso._engine.blocks import Blocks
+from distglasso._engine.passes import Passes
 from distglasso._engine.runner import Runner
 from distglasso._engine.table import Table, merge_summaries, summarise_block
 from distglasso._sources.opening import open_source
@@ -72,7 +72,7 @@ def main() -> None:
         huge = Path(folder) / "huge.zarr"
         zarr.create_array(huge, shape=(ROWS, P), chunks=(8000, P), dtype="float32")
         building, (graph, _) = tools.timed(
-            lambda: Blocks(open_source(huge, allow_unwritten=True), Runner(), False).graph(
+            lambda: Passes(open_source(huge, allow_unwritten=True), Runner(), False).graph(
                 "pass", summarise_block, merge_summaries, runs[-1].plan
             )
         )

@@ -20,7 +20,7 @@ if _TYPE_CHECKING:
     from distglasso._api.scoring import score_samples
     from distglasso._cluster import cluster
     from distglasso._estimator import GammaLasso as GammaLasso
-    from distglasso._maths.glasso import graphical_lasso
+    from distglasso._glasso.api import graphical_lasso
     from distglasso._results.export import edge_table, export, to_networkx, to_sparse
     from distglasso._results.store import load, save
     from distglasso._simulate import simulate
@@ -36,7 +36,7 @@ _HOMES = {
     "export": "_results.export",
     "fit": "_api.fitting",
     "fit_path": "_api.fitting",
-    "graphical_lasso": "_maths.glasso",
+    "graphical_lasso": "_glasso.api",
     "load": "_results.store",
     "save": "_results.store",
     "score_samples": "_api.scoring",

@@ -11,8 +11,8 @@ from scipy.special import logsumexp
 from distglasso._api.fitting import fit
 from distglasso._errors import InputError
 from distglasso._extras import require
-from distglasso._maths.glasso import graphical_lasso
-from distglasso._maths.methods import gamma_cap
+from distglasso._glasso.api import graphical_lasso
+from distglasso._statistics.methods import gamma_cap
 
 require("sklearn", "sklearn", "GammaLasso")
 

@@ -9,7 +9,14 @@ from typing import Any
 import numpy as np
 
 from distglasso._errors import InputError
-from distglasso._maths.methods import DensityPower, Method, Nonparanormal, StudentT, gamma_method
+from distglasso._statistics.methods import (
+    DensityPower,
+    Gaussian,
+    Method,
+    Nonparanormal,
+    StudentT,
+    gamma_method,
+)
 
 # Each method's own keyword, if it has one.
 _KEYWORDS = {
@@ -88,7 +95,7 @@ def methods(name: Any, gamma: Any, nu: Any, beta: Any) -> list[Method | None]:
     if name == "density-power":
         return [DensityPower(0.05 if beta is None else number("beta", beta, positive=True))]
     if name != "gamma":
-        return [Nonparanormal() if name == "nonparanormal" else Method()]
+        return [Nonparanormal() if name == "nonparanormal" else Gaussian()]
     if gamma is None:
         return [None]
     if isinstance(gamma, str):

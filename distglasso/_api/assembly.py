@@ -12,12 +12,12 @@ from distglasso._choice.selection import Selection
 from distglasso._choice.stages import Estimate
 from distglasso._engine.fitter import Fitter
 from distglasso._engine.table import Table
-from distglasso._maths.outliers import clean_law
-from distglasso._maths.pairs import Symmetric
-from distglasso._maths.state import Fit, Report, Status
-from distglasso._maths.summary import Distances
+from distglasso._mm.state import Fit, Report, Status
+from distglasso._mm.summary import Distances
+from distglasso._pairs import Symmetric
 from distglasso._results.model import MATRIX, dataset, matrices, partial_correlation
 from distglasso._sources.source import Source
+from distglasso._statistics.outliers import clean_law
 from distglasso._version import __version__
 
 Variables = dict[str, tuple[tuple[str, ...], Any]]
@@ -32,7 +32,7 @@ def assemble(
 ) -> xr.Dataset:
     """`runs` has an entry for each γ. `dims` is the part of ("gamma", "alpha") to keep."""
     table, method = runs[0][0].table, runs[0][0].method
-    p, frame = table.size, table.frame
+    p, scaling = table.size, table.scaling
     sizes = {"gamma": len(runs), "alpha": len(runs[0][1])}
     shape = tuple(sizes[dim] for dim in dims)
     fits = [estimate.fit for _, estimates in runs for estimate in estimates]
@@ -48,9 +48,9 @@ def assemble(
     reports = [fit.report if fit.usable else Report() for fit in fits]
     locations = [fit.point.weighting.location if fit.usable else np.full(p, np.nan) for fit in fits]
     variables: Variables = {
-        "precision": square([one and one.scaled(1 / frame.unit) for one in precisions]),
+        "precision": square([one and one.scaled(1 / scaling.unit) for one in precisions]),
         "partial_correlation": square([one and partial_correlation(one) for one in precisions]),
-        "location": each([frame.centre + frame.unit * one for one in locations], "feature"),
+        "location": each([scaling.centre + scaling.unit * one for one in locations], "feature"),
         "scale": (("feature",), table.scale),
         "n_edges": each([fit.n_edges for fit in fits]),
         "converged": each([fit.status is Status.CONVERGED for fit in fits]),
@@ -73,9 +73,9 @@ def assemble(
         variables["penalty_weights"] = square(listed, np.inf)
     elif solved[0][0].weights is not None:
         variables["penalty_weights"] = (MATRIX, solved[0][0].weights)
-    if frame.transform is not None:
-        variables["transform_values"] = (("knot", "feature"), frame.transform.values)
-        variables["transform_scores"] = (("knot", "feature"), frame.transform.scores)
+    if scaling.transform is not None:
+        variables["transform_values"] = (("knot", "feature"), scaling.transform.values)
+        variables["transform_scores"] = (("knot", "feature"), scaling.transform.scores)
     if not dims:
         variables["objective_history"] = (("iteration",), np.array(fits[0].objectives))
     if selection is not None:
@@ -92,15 +92,17 @@ def assemble(
     facts = {
         "distglasso_version": __version__,
         **attrs,
-        **{name: value for name, value in vars(method).items() if name != "gamma"},
+        **{name: value for name, value in method.tuning.items() if name != "gamma"},
         "n_samples": table.count,
-        "n_passes": table.blocks.passes,
+        "n_passes": table.passes.count,
         "n_dropped_samples": table.length - table.count,
         "n_dropped_features": len(labels) - p,
         "dropped_features": json.dumps(dropped, default=str),
         "labelled": int(source.labelled),
     }
-    features = source.features if p == len(labels) else source.features.isel(feature=frame.columns)
+    features = (
+        source.features if p == len(labels) else source.features.isel(feature=scaling.positions)
+    )
     return dataset(variables, features, coords, facts)
 
 

@@ -12,19 +12,19 @@ from scipy.sparse import coo_array
 from distglasso._api.alignment import positions
 from distglasso._api.arguments import methods, number
 from distglasso._errors import InputError
-from distglasso._maths.methods import Method
-from distglasso._maths.moments import Weighting
-from distglasso._maths.outliers import threshold
-from distglasso._maths.pairs import Pairs, Symmetric
-from distglasso._maths.ranks import NormalScores
-from distglasso._maths.rows import Frame, Rows
-from distglasso._maths.summary import Distances
-from distglasso._maths.tiles import LIMIT
+from distglasso._kernels.tiles import LIMIT
+from distglasso._mm.summary import Distances
+from distglasso._pairs import Pairs, Symmetric
 from distglasso._results.export import to_sparse
 from distglasso._results.store import load
 from distglasso._sources.blocks import as_dask
 from distglasso._sources.opening import open_source
 from distglasso._sources.source import Source
+from distglasso._statistics.block import Block, Scaling
+from distglasso._statistics.methods import Method
+from distglasso._statistics.moments import Weighting
+from distglasso._statistics.outliers import threshold
+from distglasso._statistics.ranks import NormalScores
 
 
 def score_samples(
@@ -144,26 +144,26 @@ def _columns(source: Source, model: xr.Dataset) -> np.ndarray:
 class _Scorer:
     """Works on features scaled so that the precision has a unit diagonal."""
 
-    frame: Frame
+    scaling: Scaling
     precision: Symmetric
     method: Method
     log_total: float
 
     def distance_and_weight(self, block: np.ndarray) -> np.ndarray:
-        weighting = Weighting(np.zeros(self.frame.size), self.precision)
-        (distance,) = Distances([weighting]).of_rows(Rows(block, np.empty(0), self.frame))
+        weighting = Weighting(np.zeros(self.scaling.size), self.precision)
+        (distance,) = Distances([weighting]).of_rows(Block(block, np.empty(0), self.scaling))
         with np.errstate(under="ignore"):
             weight = np.exp(self.method.log_weights(distance) - self.log_total)
         return np.stack([distance, np.where(np.isnan(distance), 0, weight)], axis=1)
 
     def residuals(self, block: np.ndarray) -> np.ndarray:
-        frame, pairs = self.frame, self.precision.pairs
-        values = block[:, frame.columns].astype(np.float64)
+        scaling, pairs = self.scaling, self.precision.pairs
+        values = block[:, scaling.positions].astype(np.float64)
         values[~np.isfinite(values)] = np.nan
-        if frame.transform is not None:
-            values = frame.transform.apply(values)
+        if scaling.transform is not None:
+            values = scaling.transform.apply(values)
         with np.errstate(over="ignore"):
-            z = np.clip((values - frame.centre) / frame.unit, -LIMIT, LIMIT)
+            z = np.clip((values - scaling.centre) / scaling.unit, -LIMIT, LIMIT)
         upper = coo_array((self.precision.values, (pairs.rows, pairs.cols)), (pairs.size,) * 2)
         return z + z @ (upper + upper.T).tocsr()
 
@@ -182,5 +182,5 @@ def _scorer(model: xr.Dataset, columns: np.ndarray) -> _Scorer:
     gamma = float(model["gamma"]) if name == "gamma" else None
     (method,) = methods(name, gamma, attrs.get("nu"), attrs.get("beta"))
     assert method is not None
-    frame = Frame(columns.astype(np.int64), model["location"].values, unit, transform=transform)
-    return _Scorer(frame, precision.scaled(unit), method, float(model["log_total_weight"]))
+    scaling = Scaling(columns.astype(np.int64), model["location"].values, unit, transform=transform)
+    return _Scorer(scaling, precision.scaled(unit), method, float(model["log_total_weight"]))

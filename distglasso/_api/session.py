@@ -21,9 +21,9 @@ from distglasso._engine.runner import runner_for
 from distglasso._engine.table import Table, prepare
 from distglasso._engine.threads import one_blas_thread
 from distglasso._errors import CollapseError, ConvergenceWarning, DataWarning, InputError, warn
-from distglasso._maths.methods import Gamma, Method
-from distglasso._maths.state import Status
+from distglasso._mm.state import Status
 from distglasso._sources.source import Source
+from distglasso._statistics.methods import Gamma, Method
 
 # Spreads this far apart put one α a thousandfold apart in what it means for two pairs.
 _MIXED_SCALES = 30
@@ -104,7 +104,7 @@ class _Session:
         )
         labels, self.weights = source.features["feature"].values, None
         if options.penalty_weights is not None:
-            self.weights = penalty_matrix(options.penalty_weights, labels, table.frame.columns)
+            self.weights = penalty_matrix(options.penalty_weights, labels, table.scaling.positions)
         if isinstance(task, SingleTask) and (task.edges or 0) > table.size * (table.size - 1) // 2:
             raise InputError(
                 f"edges={task.edges} is more than the {table.size * (table.size - 1) // 2:,} pairs "
@@ -208,7 +208,7 @@ class _Session:
             )
 
     def _check_scales(self, table: Table) -> None:
-        options, unit = self.options, table.frame.unit
+        options, unit = self.options, table.scaling.unit
         if options.standardize or self.weights is not None or self.task.adaptive:
             return
         if unit.max() > _MIXED_SCALES * unit.min() and getattr(self.task, "alpha", None) != 0:
@@ -237,4 +237,4 @@ class _Session:
 
 
 def _tuning(method: Method) -> str:
-    return "".join(f" with {name}={value:.3g}" for name, value in vars(method).items())
+    return "".join(f" with {name}={value:.3g}" for name, value in method.tuning.items())

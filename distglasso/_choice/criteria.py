@@ -1,6 +1,7 @@
 """EBIC, cross-validation and StARS: each scores one α from the fits made at it."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -9,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from distglasso._engine.fitter import Fitter
-from distglasso._maths.methods import Gamma, gamma_cap
-from distglasso._maths.pairs import Pairs, Symmetric
-from distglasso._maths.state import Fit
-from distglasso._maths.subsets import Subset
-from distglasso._maths.summary import Plan, Query
+from distglasso._mm.state import Fit
+from distglasso._mm.summary import Plan, Query
+from distglasso._pairs import Pairs, Symmetric
+from distglasso._statistics.methods import Gamma, gamma_cap
+from distglasso._statistics.subsets import Subset
 
 # The weight of EBIC's extra term, and the instability that StARS accepts.
 _EBIC_WEIGHT = 0.5
@@ -32,16 +33,29 @@ def _log_choose(n: int, k: int) -> float:
     return math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1)
 
 
-class Criterion:
-    """EBIC, which needs only the fit of all rows. Lower scores are better."""
+class Criterion(ABC):
+    """A score for each α. Lower scores are better."""
 
     def __init__(self, fitter: Fitter):
         self.fitter = fitter
         # The subsets to fit beside all the rows, and the share of the rows in each.
         self.parts: list[tuple[Subset, float]] = []
 
+    @abstractmethod
     def score(self, whole: Sequence[Fit], parts: Sequence[Sequence[Fit]]) -> list[Score]:
         """A score for each α, from its fit of all rows and its fits of the parts."""
+
+    def best(self, values: np.ndarray) -> int:
+        return int(np.nanargmin(values))
+
+    def enough(self, values: np.ndarray) -> bool:
+        return self.best(values) + _PATIENCE < len(values)
+
+
+class Ebic(Criterion):
+    """The extended BIC, which needs only the fit of all rows."""
+
+    def score(self, whole: Sequence[Fit], parts: Sequence[Sequence[Fit]]) -> list[Score]:
         start, table = self.fitter.start.report, self.fitter.table
         # One sample size for all α: else the deviance's arbitrary constant would take part.
         n = start.effective_samples / start.rows * table.count
@@ -53,12 +67,6 @@ class Criterion:
             size = edges * math.log(n) + 2 * _EBIC_WEIGHT * graphs
             scores.append(Score(n * (fit.report.deviance - self.fitter.log_volume) + size))
         return scores
-
-    def best(self, values: np.ndarray) -> int:
-        return int(np.nanargmin(values))
-
-    def enough(self, values: np.ndarray) -> bool:
-        return self.best(values) + _PATIENCE < len(values)
 
 
 class CrossValidation(Criterion):

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from distglasso._choice.stages import Estimate
-from distglasso._engine.fitter import Fitter, Request, require_usable
-from distglasso._maths.penalty import Penalty
+from distglasso._engine.fitter import Fitter, Target, require_usable
+from distglasso._mm.penalty import Penalty
 
 # In log α: the first step down, how far down to go, and the narrowest bracket.
 _FIRST_STEP, _DEPTH, _FINEST = 0.01, 16.0, 1e-6
@@ -30,7 +30,7 @@ def with_edges(fitter: Fitter, penalty: Penalty, wanted: int) -> Estimate:
 
     def attempt(depths: list[float]) -> list[tuple[float, Estimate]]:
         alphas = [top * math.exp(-depth) for depth in depths]
-        fits = fitter.run([Request(alpha, penalty) for alpha in alphas])
+        fits = fitter.run([Target(alpha, penalty) for alpha in alphas])
         return [(d, Estimate(a, f, penalty)) for d, a, f in zip(depths, alphas, fits, strict=True)]
 
     ((shallow, sparse),) = attempt([0.0])

@@ -10,7 +10,7 @@ from distglasso._engine.cleaning import listing
 from distglasso._engine.fitter import Controls, Fitter
 from distglasso._engine.table import Table
 from distglasso._errors import CollapseError, InputError
-from distglasso._maths.methods import Gamma, Method, gamma_cap
+from distglasso._statistics.methods import Gamma, Method, gamma_cap
 
 Result = TypeVar("Result")
 

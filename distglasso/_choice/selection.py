@@ -8,11 +8,11 @@ import numpy as np
 
 from distglasso._choice.criteria import Criterion, Score
 from distglasso._choice.stages import Estimate, first_stages
-from distglasso._engine.fitter import Fitter, Request, require_usable
+from distglasso._engine.fitter import Fitter, Target, require_usable
 from distglasso._errors import CollapseError, InputError
-from distglasso._maths.pairs import Symmetric
-from distglasso._maths.penalty import Penalty
-from distglasso._maths.state import Fit, Status
+from distglasso._mm.penalty import Penalty
+from distglasso._mm.state import Fit, Status
+from distglasso._pairs import Symmetric
 
 # The default path's step; adaptive penalties span far more decades.
 _STEP, _ADAPTIVE_STEP = 0.2 ** (1 / 9), 0.7
@@ -114,13 +114,13 @@ def _candidates(
         width = 20 if adaptive else 10
     for begin in range(0, len(grid), width):
         alphas = grid[begin : begin + width].tolist()
-        requests = [Request(alpha, penalty) for alpha in alphas] + [
-            Request(alpha, own, subset)
+        targets = [Target(alpha, penalty) for alpha in alphas] + [
+            Target(alpha, own, subset)
             for alpha in alphas
             for (_, own), (subset, _) in zip(stages, criterion.parts, strict=True)
             if own is not None
         ]
-        fits = iter(fitter.run(requests))
+        fits = iter(fitter.run(targets))
         whole = [next(fits) for _ in alphas]
         # A part whose first stage failed has that failure at every α.
         parts = [

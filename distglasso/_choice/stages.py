@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distglasso._engine.fitter import Fitter, Request
-from distglasso._maths.pairs import Symmetric
-from distglasso._maths.penalty import Penalty
-from distglasso._maths.state import Fit
-from distglasso._maths.subsets import Subset
+from distglasso._engine.fitter import Fitter, Target
+from distglasso._mm.penalty import Penalty
+from distglasso._mm.state import Fit
+from distglasso._pairs import Symmetric
+from distglasso._statistics.subsets import Subset
 
 
 class Estimate(NamedTuple):
@@ -29,12 +29,14 @@ def first_stages(
     The first fit is on features of unit variance, so the result is the same in any units.
     """
     start, table = fitter.start, fitter.table
-    kappa = fitter.method.balance(start.report.log_total - math.log(start.report.rows), table.size)
+    kappa = fitter.method.consistency_factor(
+        start.report.log_total - math.log(start.report.count), table.size
+    )
     unit_free = Penalty("first stage", np.sqrt(kappa / start.precision.diagonal), penalty.weights)
-    effective = start.report.effective_samples / start.report.rows * table.count
-    alpha = math.sqrt(math.log(table.size) / effective) * math.exp(start.report.level)
+    effective = start.report.effective_samples / start.report.count * table.count
+    alpha = math.sqrt(math.log(table.size) / effective) * math.exp(start.report.log_mean_power)
     fits = fitter.run(
-        [Request(alpha / math.sqrt(share), unit_free, subset) for subset, share in parts]
+        [Target(alpha / math.sqrt(share), unit_free, subset) for subset, share in parts]
     )
     ones = np.ones(table.size)
 
@@ -49,13 +51,13 @@ def first_stages(
 
 def refitted(fitter: Fitter, estimates: Sequence[Estimate]) -> list[Estimate]:
     """Each estimate again, with no penalty on its edges and every other pair forbidden."""
-    p, requests = fitter.table.size, {}
+    p, targets = fitter.table.size, {}
     for i, (alpha, fit, _) in enumerate(estimates):
         if fit.usable:
             free = Symmetric(np.zeros(p), fit.precision.pairs, np.zeros(fit.n_edges))
-            requests[i] = Request(0.0, Penalty(f"refit of {alpha!r}", np.ones(p), free))
+            targets[i] = Target(0.0, Penalty(f"refit of {alpha!r}", np.ones(p), free))
     results = list(estimates)
-    if requests:
-        for i, fit in zip(requests, fitter.run(list(requests.values())), strict=True):
-            results[i] = Estimate(estimates[i].alpha, fit, requests[i].penalty)
+    if targets:
+        for i, fit in zip(targets, fitter.run(list(targets.values())), strict=True):
+            results[i] = Estimate(estimates[i].alpha, fit, targets[i].penalty)
     return results

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distglasso._choice.criteria import Criterion, CrossValidation, Stars
+from distglasso._choice.criteria import Criterion, CrossValidation, Ebic, Stars
 from distglasso._choice.edges import with_edges
 from distglasso._choice.selection import Selection, select
 from distglasso._choice.stages import Estimate, first_stages, refitted
-from distglasso._engine.fitter import Fitter, Request, require_usable
+from distglasso._engine.fitter import Fitter, Target, require_usable
 from distglasso._errors import InputError
-from distglasso._maths.penalty import Penalty
-from distglasso._maths.state import Status
+from distglasso._mm.penalty import Penalty
+from distglasso._mm.state import Status
 
 
 class Outcome(NamedTuple):
@@ -52,7 +52,7 @@ class SingleTask:
                 estimate = with_edges(fitter, penalty, self.edges or 0)
             else:
                 estimate = Estimate(
-                    self.alpha, fitter.run([Request(self.alpha, penalty)])[0], penalty
+                    self.alpha, fitter.run([Target(self.alpha, penalty)])[0], penalty
                 )
         require_usable(estimate.fit)
         if self.refit:
@@ -70,7 +70,7 @@ class SingleTask:
             return CrossValidation(fitter, self.folds, self.contiguous, self.seed)
         if self.select == "stars":
             return Stars(fitter, self.subsamples, self.seed)
-        return Criterion(fitter)
+        return Ebic(fitter)
 
 
 @dataclass(frozen=True)
@@ -103,13 +103,13 @@ class PathTask:
 
     def __call__(self, fitter: Fitter, weights: np.ndarray | None) -> Outcome:
         penalty = _penalty(fitter, weights, self.adaptive)
-        requests = [Request(alpha, penalty) for alpha in self._grid(fitter, penalty)]
+        targets = [Target(alpha, penalty) for alpha in self._grid(fitter, penalty)]
         if self._suspect and fitter.least_share and not fitter.table.streamed:
-            (fit,) = fitter.run([requests[self._suspect[-1]]])
+            (fit,) = fitter.run([targets[self._suspect[-1]]])
             if fit.status is Status.COLLAPSED:
                 require_usable(fit)
-        fits = fitter.run(requests)
-        estimates = [Estimate(r.alpha, fit, penalty) for r, fit in zip(requests, fits, strict=True)]
+        fits = fitter.run(targets)
+        estimates = [Estimate(r.alpha, fit, penalty) for r, fit in zip(targets, fits, strict=True)]
         if self.refit:
             estimates = refitted(fitter, estimates)
         collapsed = [i for i, one in enumerate(estimates) if one.fit.status is Status.COLLAPSED]

@@ -9,21 +9,37 @@ import json
 import os
 import uuid
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
+from distglasso._engine.keys import nearest
 from distglasso._errors import CheckpointError
-from distglasso._maths.moments import Weighting
-from distglasso._maths.pairs import Pairs, Symmetric
-from distglasso._maths.state import Fit, Point, Report, Status
-from distglasso._maths.subsets import Subset
+from distglasso._mm.state import Fit, Point, Report, Status
+from distglasso._pairs import Pairs, Symmetric
+from distglasso._statistics.moments import Weighting
+from distglasso._statistics.subsets import Subset
 
 FORMAT_VERSION = 1
 _MANIFEST = "checkpoint.json"
 _PARTIAL = ".partial-"
+# Format 1's name for each field of a report.
+_REPORT = {
+    "rows": "count",
+    "effective_samples": "effective_samples",
+    "objective": "objective",
+    "kkt": "kkt",
+    "log_total": "log_total",
+    "contamination": "contamination",
+    "deviance": "deviance",
+    "level": "log_mean_power",
+    "alpha_max": "alpha_max",
+}
+_SUBSET = ("low", "high", "seed", "inside")
+_DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile)
 
 
 def digest(*parts: np.ndarray | str) -> str:
@@ -39,6 +55,10 @@ class Checkpoint:
         self._folder = Path(folder)
         self._settings = json.loads(json.dumps(settings))
         self._stored = self._read_manifest()
+        # Keys of earlier runs that this one has not asked for yet, and the key that each of
+        # this run's stands for.
+        self._unclaimed: set[str] = set()
+        self._claimed: dict[str, str] = {}
         if self._stored is not None:
             self._compare("settings", self._settings)
 
@@ -47,38 +67,41 @@ class Checkpoint:
             self._compare("data", data)
             for leftover in self._folder.glob(_PARTIAL + "*"):
                 leftover.unlink(missing_ok=True)
+            for path in self._folder.glob("*.npz"):
+                # A damaged file is reported when its fit is asked for.
+                with suppress(*_DAMAGE), _opened(path) as (facts, _):
+                    self._unclaimed.add(facts["key"])
             return
         manifest = {"format_version": FORMAT_VERSION, "settings": self._settings, "data": data}
         self._write(_MANIFEST, lambda file: file.write(json.dumps(manifest, indent=1).encode()))
 
     def save(self, key: str, fit: Fit) -> None:
-        subset = fit.point.weighting.subset
+        key, subset = self._stored_key(key), fit.point.weighting.subset
         facts = {
             "key": key,
             "alpha": fit.alpha,
-            "subset": subset and vars(subset),
+            "subset": subset and {name: getattr(subset, name) for name in _SUBSET},
             "complete": bool(fit.complete),
             "status": fit.status.value,
             "message": fit.message,
             "n_iter": fit.n_iter,
             "careful": fit.careful,
-            "report": fit.report._asdict(),
+            "report": {name: getattr(fit.report, own) for name, own in _REPORT.items()},
             "objectives": fit.objectives,
         }
         arrays: dict[str, Any] = {"facts": np.array(json.dumps(facts))}
-        for name, point in (("point", fit.point), ("anchor", fit.anchor)):
+        for name, point in (("point", fit.point), ("anchor", fit.fallback)):
             if point is not None:
                 arrays |= {f"{name}_{part}": value for part, value in _flatten(point).items()}
         self._write(f"{digest(key)}.npz", lambda file: np.savez(file, **arrays))
 
     def load(self, key: str) -> Fit | None:
-        path = self._folder / f"{digest(key)}.npz"
+        path = self._folder / f"{digest(self._stored_key(key))}.npz"
         if not path.exists():
             return None
         try:
-            with open(path, "rb") as file, np.load(file, allow_pickle=False) as arrays:
-                facts = json.loads(str(arrays["facts"]))
-                subset = facts["subset"] and Subset(**facts["subset"])
+            with _opened(path) as (facts, arrays):
+                subset = facts["subset"] and Subset(*(facts["subset"][name] for name in _SUBSET))
                 return Fit(
                     facts["alpha"],
                     _point(arrays, "point", subset),
@@ -86,16 +109,27 @@ class Checkpoint:
                     status=Status(facts["status"]),
                     message=facts["message"],
                     n_iter=facts["n_iter"],
-                    report=Report(**facts["report"]),
+                    report=Report(**{own: facts["report"][name] for name, own in _REPORT.items()}),
                     objectives=tuple(facts["objectives"]),
-                    anchor=_point(arrays, "anchor", subset) if "anchor_scalars" in arrays else None,
+                    fallback=_point(arrays, "anchor", subset)
+                    if "anchor_scalars" in arrays
+                    else None,
                     careful=facts["careful"],
                 )
-        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        except _DAMAGE as error:
             raise CheckpointError(
                 f"The checkpoint file {path} is damaged ({error}). Delete that one file: its fit "
                 "is then done again, and the others are kept."
             ) from error
+
+    def _stored_key(self, key: str) -> str:
+        if key not in self._claimed:
+            near = key not in self._unclaimed and nearest(
+                key, self._unclaimed, self._settings["tol"]
+            )
+            self._claimed[key] = near or key
+            self._unclaimed.discard(near or key)
+        return self._claimed[key]
 
     def _read_manifest(self) -> dict[str, Any] | None:
         path = self._folder / _MANIFEST
@@ -148,6 +182,12 @@ class Checkpoint:
             ) from error
         finally:
             partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[dict[str, Any], Mapping[str, np.ndarray]]]:
+    with open(path, "rb") as file, np.load(file, allow_pickle=False) as arrays:
+        yield json.loads(str(arrays["facts"])), arrays
 
 
 def _flatten(point: Point) -> dict[str, np.ndarray]:

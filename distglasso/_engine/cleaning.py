@@ -31,13 +31,13 @@ def clean(source: Source, missing: str, run_scan: Callable[[np.ndarray], Scan]) 
     wanted = np.ones(source.n_features, bool)
     while True:
         scan = run_scan(wanted)
-        columns, gaps = scan.columns, scan.columns.gaps
+        marginals, gaps = scan.marginals, scan.marginals.gaps
         absent = gaps.count > 0 if missing == "drop-features" else gaps.count == n
         varied = wanted & ~absent & (gaps.low < gaps.high)
         # Gaps in a feature that goes anyway must cost no rows. That takes a second read.
         if not (wanted & ~absent & ~varied & (gaps.count > 0)).any():
             _check_gaps(source, missing, scan, varied)
-            varied &= columns.low < columns.high
+            varied &= marginals.low < marginals.high
             if not (wanted & ~absent & ~varied & (gaps.count > 0)).any():
                 break
         wanted = varied
@@ -57,16 +57,16 @@ def clean(source: Source, missing: str, run_scan: Callable[[np.ndarray], Scan]) 
     notes = []
     if reasons:
         notes.append(f"Dropped {(~varied).sum():,} of {len(varied):,} features: {reasons}.")
-    if columns.count < n:
+    if marginals.count < n:
         notes.append(
-            f"Dropped {n - columns.count:,} of {n:,} samples that have missing values. "
+            f"Dropped {n - marginals.count:,} of {n:,} samples that have missing values. "
             f"Most are in {_worst(source, scan, varied)}."
         )
     return Cleaned(scan, np.flatnonzero(varied), dropped["missing"], dropped["constant"], notes)
 
 
 def _check_gaps(source: Source, missing: str, scan: Scan, varied: np.ndarray) -> None:
-    n, complete, gaps = source.n_samples, scan.columns.count, scan.columns.gaps
+    n, complete, gaps = source.n_samples, scan.marginals.count, scan.marginals.gaps
     if complete == n or not varied.any():
         return
     if missing == "raise":
@@ -87,7 +87,7 @@ def _check_gaps(source: Source, missing: str, scan: Scan, varied: np.ndarray) ->
 
 
 def _worst(source: Source, scan: Scan, varied: np.ndarray) -> str:
-    counts = np.where(varied, scan.columns.gaps.count, 0)
+    counts = np.where(varied, scan.marginals.gaps.count, 0)
     order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
     labels = source.features["feature"].values
     return listing(order, lambda j: f"{listing(labels[[j]])} ({counts[j]:,} missing)")

@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from distglasso._engine.table import Table
-from distglasso._maths.descent import advance, deliver, descend, plan_pass
-from distglasso._maths.moments import Moments
-from distglasso._maths.rows import Rows
-from distglasso._maths.state import Fit, Problem
+from distglasso._mm.descent import advance, deliver, descend, plan_pass
+from distglasso._mm.state import Fit, Problem
+from distglasso._statistics.block import Block
+from distglasso._statistics.moments import Moments
 
 # Told the indices of the fits that moved in a round, and all the fits.
 OnRound = Callable[[Sequence[int], Sequence[Fit]], None]
@@ -65,7 +65,7 @@ def run_streamed(
     return fits, problem
 
 
-def _advance(fit: Fit, moments: Moments, problem: Problem, pilot: Rows | None) -> Fit:
+def _advance(fit: Fit, moments: Moments, problem: Problem, pilot: Block | None) -> Fit:
     return advance(fit, moments, replace(problem, pilot=pilot))
 
 

@@ -8,30 +8,30 @@ from typing import Any
 import numpy as np
 
 from distglasso import _settings
-from distglasso._engine.blocks import Blocks
 from distglasso._engine.cleaning import Cleaned, clean, listing
 from distglasso._engine.memory import check_fits
+from distglasso._engine.passes import Passes
 from distglasso._engine.runner import Runner
 from distglasso._engine.scan import Scan, scan
 from distglasso._errors import InputError
-from distglasso._maths.columns import median_and_spread
-from distglasso._maths.methods import Method
-from distglasso._maths.ranks import normal_scores
-from distglasso._maths.rows import Frame, Rows, as_floats
-from distglasso._maths.summary import Plan, Summary
-from distglasso._maths.tiles import LIMIT
+from distglasso._kernels.tiles import LIMIT
+from distglasso._mm.summary import Plan, Summary
 from distglasso._sources.source import Source
+from distglasso._statistics.block import Block, Scaling, as_floats
+from distglasso._statistics.marginals import median_and_spread
+from distglasso._statistics.methods import Method
+from distglasso._statistics.ranks import normal_scores
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
     runner: Runner
-    blocks: Blocks
-    frame: Frame
+    passes: Passes
+    scaling: Scaling
     # α applies to the data divided by this.
     scale: np.ndarray
     # The complete rows of the pilot sample: all of them, unless the table is `streamed`.
-    sample: Rows
+    sample: Block
     streamed: bool
     # Complete rows, and all rows.
     count: int
@@ -46,7 +46,7 @@ class Table:
 
     @property
     def size(self) -> int:
-        return self.frame.size
+        return self.scaling.size
 
     @cached_property
     def shared_sample(self) -> Any:
@@ -57,17 +57,17 @@ class Table:
         """One pass over all the rows."""
         if not self.streamed:
             return plan.summarise(self.sample)
-        return self.blocks.reduce("pass", summarise_block, merge_summaries, (plan, self.frame))
+        return self.passes.reduce("pass", summarise_block, merge_summaries, (plan, self.scaling))
 
     def sample_only(self) -> "Table":
         return replace(self, streamed=False, count=len(self.sample))
 
 
-def summarise_block(work: tuple[Plan, Frame], block: np.ndarray, start: int) -> Summary:
-    return work[0].summarise(Rows(block, np.arange(start, start + len(block)), work[1]))
+def summarise_block(work: tuple[Plan, Scaling], block: np.ndarray, start: int) -> Summary:
+    return work[0].summarise(Block(block, np.arange(start, start + len(block)), work[1]))
 
 
-def merge_summaries(work: tuple[Plan, Frame], left: Summary, right: Summary) -> Summary:
+def merge_summaries(work: tuple[Plan, Scaling], left: Summary, right: Summary) -> Summary:
     return work[0].merge(left, right)
 
 
@@ -89,35 +89,35 @@ def prepare(
     # Ranks come from the sample itself, so it is larger for them.
     aim = _settings.sample_rows(p, *((2**24, 2**20) if method.ranks else (2**23, 20_000)))
     streamed = n > 2 * aim
-    blocks = Blocks(source, runner, cache=streamed)
+    passes = Passes(source, runner, cache=streamed)
 
     def run_scan(wanted: np.ndarray) -> Scan:
-        progress(f"pass {blocks.passes + 1}: checking {n:,} samples of {p:,} features")
+        progress(f"pass {passes.count + 1}: checking {n:,} samples of {p:,} features")
         share = aim / n if streamed else 1.0
-        return scan(blocks, wanted, missing == "drop-features", share, checksum)
+        return scan(passes, wanted, missing == "drop-features", share, checksum)
 
     cleaned = clean(source, missing, run_scan)
-    columns, kept = cleaned.scan.columns, cleaned.kept
+    marginals, kept = cleaned.scan.marginals, cleaned.kept
     labels = source.features["feature"].values[kept]
     sample, numbers = _complete_rows(cleaned, n)
     median, spread, untied = median_and_spread(sample, centred)
-    sd = columns.sd[kept]
+    sd = marginals.sd[kept]
     # A feature can be constant in the sample and vary elsewhere.
     spread = np.where(spread > 0, spread, sd)
 
-    frame = Frame(kept, median, spread, not centred)
+    scaling = Scaling(kept, median, spread, not centred)
     if method.ranks or standardize == "sd":
         _refuse(~np.isfinite(sd), labels, "values so large that the standard deviation overflows")
     if method.ranks:
-        mean = columns.mean[kept]
-        transform = normal_scores(sample, columns.count, mean, sd)
+        mean = marginals.mean[kept]
+        transform = normal_scores(sample, marginals.count, mean, sd)
         sample = transform.apply(sample)
-        frame = Frame(kept, mean * (not centred), sd, not centred, transform.thinned())
+        scaling = Scaling(kept, mean * (not centred), sd, not centred, transform.thinned())
     elif not method.bounded:
         with np.errstate(over="ignore"):
-            reach = np.maximum(columns.high[kept] - median, median - columns.low[kept]) / spread
+            reach = np.maximum(marginals.high[kept] - median, median - marginals.low[kept]) / spread
         _refuse(reach >= LIMIT, labels, "values so large that the plain covariance overflows")
-    if (extreme := ~((frame.unit > 1e-140) & (frame.unit < 1e140))).any():
+    if (extreme := ~((scaling.unit > 1e-140) & (scaling.unit < 1e140))).any():
         raise InputError(
             f"The spread of {listing(labels[extreme])} is outside 1e-140 to 1e140, so its "
             "precision cannot be stored. Change its unit, or mark its fill values as missing."
@@ -125,12 +125,14 @@ def prepare(
 
     return Table(
         runner,
-        blocks,
-        frame,
+        passes,
+        scaling,
         {None: np.ones(len(kept)), "sd": sd, "mad": spread}[standardize],
-        Rows(sample, numbers, replace(frame, columns=np.arange(len(kept)), transform=None), True),
+        Block(
+            sample, numbers, replace(scaling, positions=np.arange(len(kept)), transform=None), True
+        ),
         streamed,
-        columns.count,
+        marginals.count,
         n,
         labels,
         untied,
@@ -147,7 +149,7 @@ def _complete_rows(cleaned: Cleaned, n: int) -> tuple[np.ndarray, np.ndarray]:
     )
     if len(cleaned.kept) < sample.shape[1]:
         sample = sample[:, cleaned.kept]
-    if cleaned.scan.columns.count < n:
+    if cleaned.scan.marginals.count < n:
         complete = np.isfinite(sample).all(axis=1)
         sample, numbers = sample[complete], numbers[complete]
     if len(sample) < 2:

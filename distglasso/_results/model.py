@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from distglasso._maths.pairs import Symmetric
+from distglasso._pairs import Symmetric
 
 FORMAT_VERSION = 1
 MATRIX = ("feature", "feature_2")

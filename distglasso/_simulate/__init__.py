@@ -15,7 +15,7 @@ from scipy import sparse
 
 from distglasso._atomic import check_target, replacing
 from distglasso._errors import InputError
-from distglasso._simulate.rows import SIMULATION_VERSION, Rows
+from distglasso._simulate.sampling import SIMULATION_VERSION, Rows
 from distglasso._simulate.truth import GRAPHS, draw_truth
 from distglasso._version import __version__
 

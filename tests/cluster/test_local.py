@@ -18,7 +18,7 @@ import distglasso as dg
 from distglasso._cli.running import Running
 from distglasso._cluster.janitor import Janitor
 from distglasso._cluster.signals import Stopped, stopping
-from distglasso._maths.summary import Plan
+from distglasso._mm.summary import Plan
 
 SCRIPT = """
 import json, os, signal, sys

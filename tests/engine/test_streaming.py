@@ -46,7 +46,7 @@ def test_passes_end_where_a_fit_in_memory_does(wide, alpha):
 
 def test_an_edge_that_the_pilot_sample_cannot_see_is_found(streamed):
     from distglasso._engine.scan import _PILOT_SEED
-    from distglasso._maths.subsets import uniform
+    from distglasso._statistics.subsets import uniform
 
     X = np.random.default_rng(0).normal(size=(6000, 450))
     unseen = uniform(np.arange(6000), _PILOT_SEED) >= 300 / 6000
@@ -158,7 +158,7 @@ def test_read_errors_are_retried_a_bounded_number_of_times(small):
 
 def test_a_task_takes_several_blocks_when_there_are_very_many(wide, streamed, monkeypatch):
     expected = dg.fit(wide, 0.2)
-    monkeypatch.setattr("distglasso._engine.blocks._MOST_TASKS", 3)
+    monkeypatch.setattr("distglasso._engine.passes._MOST_TASKS", 3)
     same(dg.fit(wide, 0.2), expected)
 
 

@@ -1,0 +1,225 @@
+"""The iterative solver for one core, in units where every variance is 1."""
+
+import math
+from typing import cast
+
+import numpy as np
+
+from distglasso._glasso.acceleration import Extrapolation, OverRelaxation
+from distglasso._glasso.inverse import Inverse, invert
+from distglasso._glasso.lasso import WORK_ROWS
+from distglasso._glasso.regressions import Regressions, assemble, lay_out
+from distglasso._glasso.sweep import sweep
+from distglasso._kernels.jit import lean
+
+# Less unexplained variance than this is rounding error: the problem has no solution.
+_SINGULAR = 1e-14
+_PROBES = 8
+# From this many sweeps on, a core up to this size is extrapolated instead of over-relaxed.
+_SLOW_SWEEPS, _SLOW_SIZE = 60, 500
+
+
+class Core:
+    """The state of block coordinate ascent, kept so that it can go on to a tighter tolerance."""
+
+    # The precision, once `descend` has run.
+    diagonal: np.ndarray
+    values: np.ndarray
+
+    def __init__(
+        self,
+        size: int,
+        rows: np.ndarray,
+        cols: np.ndarray,
+        scatter: np.ndarray,
+        penalty: np.ndarray,
+    ) -> None:
+        self.size, self.rows, self.cols = size, rows, cols
+        self.scatter, self.penalty = scatter, penalty
+        self.failed = self.unbounded = False
+        self._complete = 2 * len(rows) == size * (size - 1)
+        self._exact = self._complete and not np.count_nonzero(penalty)
+
+    def start_warm(self, diagonal: np.ndarray, values: np.ndarray) -> bool:
+        """Start from a precision. Returns False if it is not positive definite."""
+        if self._exact:
+            return True
+        inverse = invert(diagonal, self.rows, self.cols, values)
+        if inverse is None:
+            return False
+        self._covariance = inverse.ordered()
+        self._begin(diagonal, values, 1e-3)
+        return True
+
+    def start_cold(self, correlation: np.ndarray | None) -> None:
+        """Start from the correlations on all pairs where they are known, else from the identity."""
+        if self._exact:
+            return
+        if correlation is None and self._complete:
+            correlation = np.eye(self.size)
+            correlation[self.rows, self.cols] = correlation[self.cols, self.rows] = self.scatter
+        noise = np.ones(self.size)
+        if correlation is None:
+            self._covariance = np.eye(self.size)
+        else:
+            self._covariance = correlation
+            _shrink(correlation, self.rows, self.cols, self.penalty, noise)
+        self._begin(1 / noise, np.zeros(len(self.rows)), 0.1)
+
+    def _begin(self, diagonal: np.ndarray, values: np.ndarray, tol: float) -> None:
+        size, slots = self.size, 2 * len(self.rows)
+        reals, state = np.empty((3, slots)), np.empty((2, size))
+        at, other = np.zeros(size + 2, np.int64), np.empty(slots, np.uint32)
+        self._regressions = Regressions(
+            at, other, reals[0], reals[1], reals[2], np.empty(slots, bool), state[0], state[1]
+        )
+        self._slots = np.empty((len(self.rows), 2), np.uint32)
+        entries = self.rows, self.cols, self.scatter, self.penalty, diagonal, values
+        widest, error = lay_out(*entries, self._covariance, self._regressions, self._slots)
+        self._room = (
+            np.empty((WORK_ROWS + 2, size)),
+            np.empty((3, size), np.uint32),
+            np.empty((2, widest * widest)),  # only the pages that active sets reach are touched
+            np.empty(4, np.int32),
+        )
+        self._inner_tol = min(tol, 0.01 * error)
+        self._relaxation, self._raised_for, self._age = OverRelaxation(), 0, 0
+        self._feasible = False
+        self._extrapolation: Extrapolation | None = None
+
+    def descend(self, tol: float, max_sweeps: int) -> int:
+        """Sweep until the precision's residual looks smaller than `tol`. Returns the sweeps."""
+        if self._exact:
+            self._invert_scatter()
+            return 1
+        best, patience, count = math.inf, 0, 0
+        while count < max_sweeps:
+            count += 1
+            state = (
+                self._covariance,
+                self._regressions,
+                self._inner_tol,
+                self._relaxation.value,
+                self._feasible,
+            )
+            change, raised = sweep(*state, *self._room)
+            self._feasible = True
+            if raised < 0:
+                _repair(self._covariance, self.rows, self.cols, self.scatter, self.penalty)
+                continue
+            self._inner_tol = min(0.85 * self._inner_tol, 0.5 * change / self.size)
+            self.failed = not change < math.inf
+            if raised and not self.failed:
+                self._lower_floors(raised)
+            if self.failed:
+                return count
+            if not raised and change < 3 * tol * self.size and self._assemble() < tol:
+                return count
+            self._hasten(change)
+            best, patience = (change, 0) if change < best or raised else (best, patience + 1)
+            if patience > 10 and change < 1e-11 * self.size:
+                break
+        self._assemble()
+        return count
+
+    def _hasten(self, change: float) -> None:
+        self._age += 1
+        if self._age < _SLOW_SWEEPS or self.size > _SLOW_SIZE:
+            self._relaxation.observe(change)
+        elif self._extrapolation is None:
+            self._relaxation.reset()
+            box = self.scatter - self.penalty, self.scatter + self.penalty
+            self._extrapolation = Extrapolation(self.rows, self.cols, *box)
+        elif self._age % 4 == 0:
+            self._extrapolation.observe(self._covariance)
+
+    def _lower_floors(self, raised: float) -> None:
+        """Lower the floors that hold, once the problem with them is roughly solved.
+
+        Lowering them sooner makes W nearly singular while it is still far from feasible, and
+        then each sweep can move it very little.
+        """
+        self._relaxation.reset()
+        self._age, self._extrapolation = 0, None
+        self._raised_for += 1
+        if self._assemble() > 0.3 * raised and self._raised_for < 20:
+            return
+        self._raised_for = 0
+        noise, floor = self._regressions.noise, self._regressions.floor
+        held, edges = noise <= floor, self.values != 0
+        floor[held] *= 0.2
+        values = self.values[edges]
+        linear = values @ self.scatter[edges] + np.abs(values) @ self.penalty[edges]
+        # The objective then falls without end along the multiples of this precision.
+        self.unbounded = (
+            self.diagonal.sum() * (1 + 1e-12) + 2 * linear < 0
+            and invert(self.diagonal, self.rows, self.cols, self.values) is not None
+        )
+        self.failed = self.unbounded or floor[held].min() < _SINGULAR
+
+    def inverse(self, room: np.ndarray | None = None) -> Inverse:
+        """The true inverse of the precision, which falls back to the identity if it has none."""
+        if not self.failed:
+            inverse = invert(self.diagonal, self.rows, self.cols, self.values, room)
+            if inverse is not None:
+                return inverse
+        if room is not None:
+            room.fill(0.0)
+        self.diagonal, self.values = np.ones(self.size), np.zeros(len(self.rows))
+        return cast(Inverse, invert(self.diagonal, self.rows, self.cols, self.values, room))
+
+    def _assemble(self) -> float:
+        # New arrays, since an earlier answer may still be in use.
+        self.diagonal, self.values = np.empty(self.size), np.empty(len(self.rows))
+        entries = self.rows, self.cols, self._slots, self.diagonal, self.values
+        room = np.empty((2 * min(_PROBES, self.size), self.size))
+        return assemble(self._covariance, self._regressions, *entries, room)
+
+    def _invert_scatter(self) -> None:
+        inverse = invert(np.ones(self.size), self.rows, self.cols, self.scatter)
+        if inverse is None or inverse.matrix.max() * self.size * _SINGULAR > 1:
+            self.failed = True
+            return
+        matrix, place = inverse.matrix, inverse.place
+        self.diagonal, self.values = (
+            matrix[place, place],
+            matrix[place[self.rows], place[self.cols]],
+        )
+
+
+def _repair(
+    covariance: np.ndarray,
+    rows: np.ndarray,
+    cols: np.ndarray,
+    scatter: np.ndarray,
+    penalty: np.ndarray,
+) -> None:
+    """Move W within the penalties of S. The diagonal grows as much, which keeps W definite."""
+    old = covariance[rows, cols]
+    new = np.clip(old, scatter - penalty, scatter + penalty)
+    covariance[rows, cols] = covariance[cols, rows] = new
+    moved, size = np.abs(new - old), len(covariance)
+    covariance.flat[:: size + 1] += np.bincount(rows, moved, size) + np.bincount(cols, moved, size)
+
+
+@lean
+def _shrink(
+    matrix: np.ndarray, rows: np.ndarray, cols: np.ndarray, penalty: np.ndarray, noise: np.ndarray
+) -> None:
+    """Shrink correlations as far as their penalties allow, which makes them definite.
+
+    Leaves in `noise` a lower bound on each feature's unexplained variance.
+    """
+    size = len(noise)
+    for e in range(len(rows)):
+        j, k = rows[e], cols[e]
+        if abs(matrix[j, k]) > penalty[e]:
+            # A free pair cannot shrink, but a start may be a little infeasible.
+            share = penalty[e] / abs(matrix[j, k]) if penalty[e] > 0 else 1e-4
+            share = share if share > 1e-12 else 1e-12
+            noise[j] = share if share < noise[j] else noise[j]
+            noise[k] = share if share < noise[k] else noise[k]
+    for j in range(size):
+        for k in range(size):
+            matrix[j, k] *= np.sqrt((1 - noise[j]) * (1 - noise[k]))
+        matrix[j, j] = 1.0

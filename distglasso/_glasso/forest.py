@@ -1,0 +1,202 @@
+"""Split a graph into cores, which hold its cycles, and the trees that hang from them.
+
+With unit variances, a tree's edge has a closed form: the child is its parent times the
+soft-thresholded correlation, plus independent noise. Only cores need an iterative solver.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distglasso._kernels.jit import inner, lean
+
+# Small cores are solved together, up to this many features, to save calls.
+_BATCH = 32
+
+# For each group, its features and the positions of the pairs inside it, both ascending.
+Groups = list[tuple[np.ndarray, np.ndarray]]
+
+
+class Forest(NamedTuple):
+    """A split graph. The first five arrays have one entry a feature."""
+
+    parent: np.ndarray  # itself, at a root or in a core
+    edge: np.ndarray  # the pair that leads to the parent
+    core: np.ndarray  # its core's number, or -1
+    local: np.ndarray  # its index in that core
+    rank: np.ndarray  # children rank before their parents
+    children: np.ndarray  # the features that have a parent, by rank
+
+
+def split(
+    size: int, rows: np.ndarray, cols: np.ndarray, linked: np.ndarray
+) -> tuple[Forest, Groups]:
+    """Split the graph of the `linked` pairs. A core's group has its unlinked pairs too."""
+    table = np.zeros((8, size), np.int64)
+    n_children, n_cores = _split(rows, cols, linked, table)
+    forest = Forest(table[0], table[1], table[2], table[3], table[4], table[5, :n_children])
+    return forest, _groups(forest.core, n_cores, rows, cols)
+
+
+def components(size: int, rows: np.ndarray, cols: np.ndarray) -> Groups:
+    """The connected components that have an edge."""
+    label = np.full(size, -1, np.int64)
+    return _groups(label, _label(rows, cols, np.arange(size), label), rows, cols)
+
+
+def _groups(label: np.ndarray, count: int, rows: np.ndarray, cols: np.ndarray) -> Groups:
+    if not count:
+        return []
+    features, feature_at = np.empty(len(label), np.int64), np.zeros(count + 2, np.int64)
+    pairs, pair_at = np.empty(len(rows), np.int64), np.zeros(count + 2, np.int64)
+    every = np.arange(len(label))
+    _group(label, every, every, feature_at, features)
+    _group(label, rows, cols, pair_at, pairs)
+    return [
+        (features[feature_at[c] : feature_at[c + 1]], pairs[pair_at[c] : pair_at[c + 1]])
+        for c in range(count)
+    ]
+
+
+@inner
+def _unite(leader: np.ndarray, j: int, k: int) -> None:
+    """Join two sets. The lowest feature leads."""
+    while leader[j] != j:
+        leader[j] = leader[leader[j]]
+        j = leader[j]
+    while leader[k] != k:
+        leader[k] = leader[leader[k]]
+        k = leader[k]
+    leader[j if j > k else k] = k if j > k else j
+
+
+@lean
+def _label(rows: np.ndarray, cols: np.ndarray, leader: np.ndarray, label: np.ndarray) -> int:
+    for e in range(len(rows)):
+        _unite(leader, rows[e], cols[e])
+    count = 0
+    for j in range(len(leader)):
+        first = leader[j] = leader[leader[j]]
+        if first != j:
+            if label[first] < 0:
+                label[first] = count
+                count += 1
+            label[j] = label[first]
+    return count
+
+
+@lean
+def _split(
+    rows: np.ndarray, cols: np.ndarray, linked: np.ndarray, table: np.ndarray
+) -> tuple[int, int]:
+    parent, edge, core, local = table[0], table[1], table[2], table[3]
+    rank, children, degree, leader = table[4], table[5], table[6], table[7]
+    size = len(parent)
+    for j in range(size):
+        parent[j], leader[j], core[j], rank[j] = j, j, -1, size
+    for e in range(len(rows)):
+        if linked[e]:
+            j, k = rows[e], cols[e]
+            degree[j] += 1
+            degree[k] += 1
+            # When one edge is left, the exclusive or of a feature's edges names it.
+            edge[j] ^= e
+            edge[k] ^= e
+            _unite(leader, j, k)
+
+    n_children = 0
+    for leaf in range(size):
+        j = leaf
+        while degree[j] == 1:
+            k = rows[edge[j]] + cols[edge[j]] - j
+            parent[j], degree[j], rank[j], children[n_children] = k, 0, n_children, j
+            n_children += 1
+            degree[k] -= 1
+            edge[k] ^= edge[j]
+            j = k
+
+    for j in range(size):
+        leader[j] = leader[leader[j]]
+        if degree[j]:
+            local[leader[j]] += 1
+    n_cores, filled = 0, _BATCH
+    for j in range(size):
+        if local[j]:
+            if filled + local[j] > _BATCH:
+                n_cores, filled = n_cores + 1, 0
+            filled += local[j]
+            core[j] = n_cores - 1
+    for j in range(size - 1, -1, -1):
+        core[j] = core[leader[j]] if degree[j] else -1
+    for c in range(n_cores):
+        degree[c] = 0
+    for j in range(size):
+        if core[j] >= 0:
+            local[j] = degree[core[j]]
+            degree[core[j]] += 1
+    return n_children, n_cores
+
+
+@lean
+def _group(
+    core: np.ndarray, rows: np.ndarray, cols: np.ndarray, at: np.ndarray, out: np.ndarray
+) -> None:
+    """List the pairs inside each core c as out[at[c] : at[c + 1]]."""
+    for e in range(len(rows)):
+        if core[rows[e]] == core[cols[e]] >= 0:
+            at[core[rows[e]] + 2] += 1
+    for c in range(2, len(at)):
+        at[c] += at[c - 1]
+    for e in range(len(rows)):
+        c = core[rows[e]]
+        if c == core[cols[e]] >= 0:
+            out[at[c + 1]] = e
+            at[c + 1] += 1
+
+
+@lean
+def marginalise(
+    children: np.ndarray,
+    parent: np.ndarray,
+    edge: np.ndarray,
+    values: np.ndarray,
+    diagonal: np.ndarray,
+) -> None:
+    """Turn a precision's diagonal into that of the cores' marginal precision."""
+    for j in children:
+        diagonal[parent[j]] -= values[edge[j]] ** 2 / diagonal[j]
+
+
+@lean
+def attach(
+    children: np.ndarray,
+    parent: np.ndarray,
+    edge: np.ndarray,
+    scatter: np.ndarray,
+    penalty: np.ndarray,
+    diagonal: np.ndarray,
+    values: np.ndarray,
+    root: np.ndarray,
+    moments: np.ndarray,
+) -> float:
+    """Add the trees to the cores' precision, and return what they add to its log determinant.
+
+    The rows of `moments` are each feature's variance, slope on its parent and slope on its root.
+    """
+    logdet = 0.0
+    for i in range(len(children) - 1, -1, -1):
+        j = children[i]
+        k, e = parent[j], edge[j]
+        slope = abs(scatter[e]) - penalty[e]
+        # At 1 there is no solution: leaving the edge out keeps the residual plainly large.
+        slope = (slope if scatter[e] > 0 else -slope) if 0 < slope < 1 - 1e-14 else 0.0
+        noise = (1 - slope) * (1 + slope)
+        diagonal[j] = 1 / noise
+        diagonal[k] += slope * slope / noise
+        values[e] = -slope / noise
+        logdet -= np.log(noise)
+        root[j] = root[k]
+        moments[0, j] = slope * slope * moments[0, k] + noise
+        moments[1, j] = slope
+        moments[2, j] = slope * moments[2, k]
+    return logdet

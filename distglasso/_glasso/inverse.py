@@ -1,0 +1,209 @@
+"""The inverse and determinant of a sparse positive definite matrix.
+
+A minimum-degree Cholesky factorisation runs until what is left is dense enough for LAPACK.
+Takahashi's recurrence then gives each other row of the inverse from a few earlier rows.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from distglasso._glasso.dense import BAND, cholesky, combine, mirror, select
+from distglasso._glasso.forest import components
+from distglasso._kernels.jit import inner, lean
+from distglasso._pairs import Symmetric
+
+# LAPACK takes over once every feature left is joined to this share of the others.
+_DENSE_SHARE = 0.2
+_ONE = np.uint64(1)
+
+
+class Inverse(NamedTuple):
+    """Entry jk of the inverse is matrix[place[j], place[k]]. `logdet` is that of the input."""
+
+    matrix: np.ndarray
+    place: np.ndarray
+    logdet: float
+
+    def ordered(self) -> np.ndarray:
+        return select(self.matrix, self.place, np.ones(len(self.place)))
+
+    def dense(self, out: np.ndarray) -> None:
+        out[:] = self.ordered()
+
+
+def invert(
+    diagonal: np.ndarray,
+    rows: np.ndarray,
+    cols: np.ndarray,
+    values: np.ndarray,
+    zeros: np.ndarray | None = None,
+) -> Inverse | None:
+    """Invert a symmetric matrix given by one triangle. None if it is not positive definite.
+
+    The answer is written into `zeros`, if that is given.
+    """
+    size = len(diagonal)
+    links = np.zeros((size, (size + 63) // 64), np.uint64)
+    place, index = np.empty(size, np.int64), np.empty(size, np.uint32)
+    tail = _order(rows, cols, values, links, place, np.empty(size, np.int32))
+    matrix = np.zeros((size, size)) if zeros is None else zeros
+    room = np.empty(size), np.empty(size), np.empty(4, np.int32)
+    logdet = _invert(diagonal, rows, cols, values, place, tail, matrix, index, *room)
+    return Inverse(matrix, place, logdet) if abs(logdet) < np.inf else None
+
+
+def component_inverses(precision: Symmetric) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield (features, dense inverse) for each connected component of two or more features."""
+    precision = precision.without_zeros()
+    size, rows, cols = precision.pairs.size, precision.pairs.rows, precision.pairs.cols
+    diagonal, values = np.asarray(precision.diagonal, float), np.asarray(precision.values, float)
+    local = np.empty(size, np.int64)
+    for features, own in components(size, rows, cols):
+        local[features] = np.arange(len(features))
+        yield features, _block(diagonal[features], local[rows[own]], local[cols[own]], values[own])
+
+
+def _block(*entries: np.ndarray) -> np.ndarray:
+    inverse = invert(*entries)
+    if inverse is None:
+        raise np.linalg.LinAlgError("The precision matrix is not positive definite.")
+    return inverse.ordered()
+
+
+@inner
+def _bits(word: np.uint64) -> int:
+    # LLVM turns this into one instruction.
+    word -= (word >> _ONE) & np.uint64(0x5555555555555555)
+    pairs = np.uint64(0x3333333333333333)
+    word = (word & pairs) + ((word >> np.uint64(2)) & pairs)
+    word = (word + (word >> np.uint64(4))) & np.uint64(0x0F0F0F0F0F0F0F0F)
+    return np.int64((word * np.uint64(0x0101010101010101)) >> np.uint64(56))  # type: ignore
+
+
+@lean
+def _order(
+    rows: np.ndarray,
+    cols: np.ndarray,
+    values: np.ndarray,
+    links: np.ndarray,
+    place: np.ndarray,
+    degree: np.ndarray,
+) -> int:
+    """Give the last places to the first features eliminated. Returns the dense tail's size."""
+    size, words = links.shape
+    for j in range(size):
+        degree[j], place[j] = 0, -1
+    for e in range(len(rows)):
+        if values[e] != 0:
+            j, k = rows[e], cols[e]
+            links[j, k >> 6] |= _ONE << np.uint64(k & 63)
+            links[k, j >> 6] |= _ONE << np.uint64(j & 63)
+            degree[j] += 1
+            degree[k] += 1
+    left, least, j = size, 0, 0
+    while left > 1:
+        # Going on from the last pivot, a feature no worse than it will do, and saves a scan.
+        while j < size and degree[j] > least:
+            j += 1
+        if j == size:
+            least, j = size, 0
+            for k in range(size):
+                least = degree[k] if degree[k] < least else least
+            continue
+        if least > _DENSE_SHARE * left + 8:
+            break
+        left -= 1
+        place[j], degree[j] = left, size
+        for w in range(words):
+            word = links[j, w]
+            while word:
+                k = 64 * w + _bits(~word & (word - _ONE))
+                word &= word - _ONE
+                total = 0
+                for v in range(words):
+                    links[k, v] |= links[j, v]
+                    total += _bits(links[k, v])
+                links[k, k >> 6] ^= _ONE << np.uint64(k & 63)
+                links[k, j >> 6] ^= _ONE << np.uint64(j & 63)
+                degree[k] = total - 2
+    tail = 0
+    for j in range(size):
+        if place[j] < 0:
+            place[j] = tail
+            tail += 1
+    return tail
+
+
+@inner
+def _nonzeros(matrix: np.ndarray, i: int, index: np.ndarray, weights: np.ndarray) -> np.intp:
+    count = np.intp(0)
+    for k in range(i):
+        if matrix[i, k] != 0:
+            index[count], weights[count] = k, matrix[i, k]
+            count += 1
+    return count
+
+
+@lean
+def _invert(
+    diagonal: np.ndarray,
+    rows: np.ndarray,
+    cols: np.ndarray,
+    values: np.ndarray,
+    place: np.ndarray,
+    tail: int,
+    matrix: np.ndarray,
+    index: np.ndarray,
+    weights: np.ndarray,
+    row: np.ndarray,
+    words: np.ndarray,
+) -> float:
+    """Fill the zeroed `matrix` with the inverse. Returns the log determinant, or NaN."""
+    size = len(diagonal)
+    for j in range(size):
+        matrix[place[j], place[j]] = diagonal[j]
+    for e in range(len(rows)):
+        if values[e] != 0:
+            j, k = place[rows[e]], place[cols[e]]
+            matrix[j if j > k else k, k if j > k else j] = values[e]
+
+    logdet = 0.0
+    for i in range(size - 1, tail - 1, -1):
+        pivot = matrix[i, i]
+        if not pivot > 0:
+            return np.nan
+        logdet += np.log(pivot)
+        for a in range(_nonzeros(matrix, i, index, weights)):
+            target, factor = index[a], weights[a] / pivot
+            matrix[i, target] = -factor
+            for b in range(a + 1):
+                matrix[target, index[b]] -= factor * weights[b]
+
+    for i in range(tail):
+        mirror(matrix, i, i + 1, np.intp(0), i)
+    if not cholesky(matrix, tail, size, np.bool_(False), words):
+        return np.nan
+    for i in range(tail):
+        logdet += 2 * np.log(matrix[i, i])
+    cholesky(matrix, tail, size, np.bool_(True), words)
+    for i in range(tail):
+        mirror(matrix, i, i + 1, i + 1, tail)
+
+    for first in range(tail, size, BAND):
+        last = first + BAND if first + BAND < size else size
+        for i in range(first, last):
+            count = _nonzeros(matrix, i, index, weights)
+            combine(matrix, index, weights, count, row, first)
+            for k in range(first):
+                matrix[i, k] = row[k]
+            # The band's columns are not mirrored yet, so these entries come from its rows.
+            own = 1 / matrix[i, i]
+            for k in range(first, i + 1):
+                total = own if k == i else 0.0
+                for a in range(count):
+                    total += weights[a] * matrix[k, index[a]]
+                matrix[i, k] = matrix[k, i] = total
+        mirror(matrix, first, last, np.intp(0), first)
+    return logdet

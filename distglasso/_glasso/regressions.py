@@ -1,0 +1,111 @@
+"""Move between a precision, stored by pairs, and the regressions of the sweeps."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distglasso._kernels.jit import lean
+
+
+class Regressions(NamedTuple):
+    """Each pair twice: slots at[j] to at[j + 1] belong to column j."""
+
+    at: np.ndarray
+    other: np.ndarray
+    scatter: np.ndarray
+    penalty: np.ndarray
+    slope: np.ndarray
+    active: np.ndarray
+    noise: np.ndarray  # the unexplained variance of each feature
+    floor: np.ndarray
+
+
+@lean
+def lay_out(
+    rows: np.ndarray,
+    cols: np.ndarray,
+    scatter: np.ndarray,
+    penalty: np.ndarray,
+    diagonal: np.ndarray,
+    values: np.ndarray,
+    covariance: np.ndarray,
+    regressions: Regressions,
+    slots: np.ndarray,
+) -> tuple[int, float]:
+    """Fill `columns` from a precision. Returns the most slots in a column, and the residual."""
+    at, widest, error = regressions.at, 0, 0.0
+    for e in range(len(rows)):
+        at[rows[e] + 2] += 1
+        at[cols[e] + 2] += 1
+    for j in range(len(diagonal)):
+        widest = at[j + 2] if at[j + 2] > widest else widest
+        at[j + 2] += at[j + 1]
+        regressions.noise[j] = 1 / diagonal[j]
+        regressions.floor[j] = 0.1 / diagonal[j] if diagonal[j] > 1 else 0.1
+    for e in range(len(rows)):
+        j, k = rows[e], cols[e]
+        gap = abs(covariance[j, k] - scatter[e]) - penalty[e]
+        gap = gap if values[e] == 0 and error > 0 else abs(gap)
+        error = gap if error < gap < np.inf else error
+        for side in range(2):
+            s = slots[e, side] = at[j + 1]
+            at[j + 1] += 1
+            regressions.other[s], regressions.scatter[s], regressions.penalty[s] = (
+                k,
+                scatter[e],
+                penalty[e],
+            )
+            regressions.slope[s], regressions.active[s] = (
+                -values[e] * regressions.noise[j],
+                values[e] != 0,
+            )
+            j, k = k, j
+    return widest, error
+
+
+@lean
+def assemble(
+    covariance: np.ndarray,
+    regressions: Regressions,
+    rows: np.ndarray,
+    cols: np.ndarray,
+    slots: np.ndarray,
+    diagonal: np.ndarray,
+    values: np.ndarray,
+    room: np.ndarray,
+) -> float:
+    """Form the precision Ω, and estimate how far its inverse is from W.
+
+    Local errors show as regressions that disagree, and wide ones on any few columns.
+    """
+    size, slope, noise = len(diagonal), regressions.slope, regressions.noise
+    for j in range(size):
+        diagonal[j] = 1 / noise[j]
+    asymmetry = 0.0
+    for e in range(len(rows)):
+        j, k = rows[e], cols[e]
+        first, second = slope[slots[e, 0]] * diagonal[j], slope[slots[e, 1]] * diagonal[k]
+        values[e] = -0.5 * (first + second)
+        gap = (first - second) ** 2 * noise[j] * noise[k]
+        asymmetry = gap if gap > asymmetry else asymmetry
+    # To first order the difference is W(I - ΩW).
+    count, worst = len(room) // 2, 0.0
+    for i in range(count):
+        j = i * size // count
+        for k in range(size):
+            room[i, k] = -diagonal[k] * covariance[j, k]
+            room[count + i, k] = covariance[j, k]
+        room[i, j] += 1
+    for e in range(len(rows)):
+        if values[e] != 0:
+            a, b = np.uintp(rows[e]), np.uintp(cols[e])
+            for i in range(np.uintp(count)):
+                room[i, a] -= values[e] * room[np.uintp(count) + i, b]
+                room[i, b] -= values[e] * room[np.uintp(count) + i, a]
+    for i in range(count):
+        for j in range(i + 1):
+            total = 0.0
+            for k in range(size):
+                total += room[count + i, k] * room[j, k]
+            worst = abs(total) if abs(total) > worst else worst
+    return 1.5 * np.sqrt(asymmetry) + 3 * worst

@@ -1,1 +1,0 @@
-"""Array maths: NumPy and numba, with no Dask and no xarray."""

@@ -1,0 +1,1 @@
+"""The MM loop. Read `algorithm` first: the other modules make it take fewer passes."""

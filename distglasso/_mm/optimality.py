@@ -1,0 +1,105 @@
+"""How good a point is, given the moments under its own weights."""
+
+import math
+
+import numpy as np
+
+from distglasso._mm.state import Fit, Problem, Report
+from distglasso._pairs import Symmetric
+from distglasso._statistics.moments import Moments
+
+# A variance this far below the start's means that the weights sit on tied values.
+_VANISHED = 1e-10
+# A feature this well predicted, from fewer rows than features, is predicted by overfitting.
+_SINGULAR = 1e4
+_TIES = "the weights moved onto rows that share one value of a feature"
+
+
+def scatter_of(fit: Fit, moments: Moments) -> Symmetric:
+    return Symmetric(moments.variances, fit.point.pairs, moments.covariances)
+
+
+def assess(fit: Fit, moments: Moments, problem: Problem) -> Report:
+    """The objective, and the unit-free KKT residual over the working set."""
+    method, point = problem.method, fit.point
+    pairs, p = point.pairs, point.pairs.size
+    scatter, precision = scatter_of(fit, moments), fit.precision.on(pairs)
+    logdet, log_mean = point.logdet + problem.log_volume, moments.log_mean_weight
+    log_mean_power, kappa = (
+        method.log_mean_power(log_mean, logdet, p),
+        method.consistency_factor(log_mean, p),
+    )
+    weights = fit.penalty or problem.penalty
+    penalty, gain = weights.on(pairs, fit.alpha), math.exp(-log_mean_power)
+
+    edge = precision.values != 0
+    paid = penalty.diagonal @ precision.diagonal / 2
+    paid += penalty.values[edge] @ np.abs(precision.values[edge])
+    objective = method.loss(log_mean, moments.score / moments.count, logdet, p) + paid
+
+    spread = np.sqrt(scatter.diagonal + gain * penalty.diagonal)
+    gaps = scatter.values - kappa * point.covariance.values
+    excess = np.abs(gaps) - gain * penalty.values
+    excess[edge] = np.abs(gaps[edge] + gain * np.copysign(penalty.values, precision.values)[edge])
+    kkt = max(
+        np.abs(1 - kappa * point.covariance.diagonal / spread**2).max(),
+        np.abs((moments.mean - point.weighting.location) / spread).max(),
+        (excess / (spread[pairs.rows] * spread[pairs.cols])).max(initial=0.0),
+    )
+
+    alpha_max = math.nan
+    if fit.alpha == math.inf:
+        unit = weights.on(pairs, 1.0).values
+        alpha_max = (np.abs(gaps[unit > 0]) / unit[unit > 0]).max(initial=0.0) / gain
+    return Report(
+        moments.count,
+        moments.effective_samples,
+        float(objective),
+        float(kkt),
+        moments.log_total,
+        method.outlier_share(moments.log_sums[2] - math.log(moments.count), p),
+        point.weighting.mean_distance(moments.mean, scatter) / max(kappa, 1e-300) - point.logdet,
+        log_mean_power,
+        float(alpha_max),
+    )
+
+
+def collapse(fit: Fit, moments: Moments, problem: Problem, final: bool) -> str:
+    """Why the fit counts as collapsed, or "". A passing dip gets more room than a `final` one."""
+    n, effective = moments.count, moments.effective_samples
+    least = min(n / 2, 2.5)
+    asked = 0.0 if fit.point.weighting.subset else n * problem.least_share
+    if final:
+        power, p = problem.method.power, len(moments.mean)
+        if_clean = n * ((1 + 2 * power) / (1 + power) ** 2) ** (p / 2)
+        least = max(min(n / 2, 5), min(if_clean / 3, p), if_clean / 20, asked)
+    elif fit.n_iter > 2:
+        least = max(least, asked / 3)
+    if not effective >= least:
+        return f"the effective sample size fell to {effective:.3g} of {n:,} rows"
+    if not moments.variances.min() > _VANISHED:
+        return _TIES
+    few = effective < min(n / 2, len(moments.mean))
+    if few and (fit.precision.diagonal * fit.point.covariance.diagonal).max() > _SINGULAR:
+        return f"it became singular on an effective {effective:.3g} of {n:,} rows"
+    return ""
+
+
+def has_no_minimum(fit: Fit, problem: Problem) -> bool:
+    """Whether a small residual hides a duality gap, as where S is singular on free pairs.
+
+    There Ω grows without bound while Ω⁻¹ comes ever closer to S.
+    """
+    precision, p = fit.precision, fit.point.pairs.size
+    penalty = (fit.penalty or problem.penalty).on(precision.pairs, fit.alpha)
+    if penalty.values.all():
+        return False
+    paid = penalty.diagonal @ precision.diagonal + 2 * penalty.values @ np.abs(precision.values)
+    kappa = problem.method.consistency_factor(fit.report.log_total - math.log(fit.report.count), p)
+    gap = (
+        fit.report.deviance
+        + fit.point.logdet
+        + paid * math.exp(-fit.report.log_mean_power) / kappa
+        - p
+    )
+    return abs(gap) > 0.5 + 10 * problem.tol * p

@@ -1,0 +1,57 @@
+"""Penalty weights, in the engine's units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distglasso._pairs import Pairs, Symmetric
+
+
+@dataclass(frozen=True, eq=False)
+class Penalty:
+    """The penalty on |ω_jk| is α · weight_jk · factors_j · factors_k."""
+
+    # Tells penalties apart in a checkpoint.
+    name: str
+    factors: np.ndarray
+    # None: 1 off the diagonal. A Symmetric lists the pairs allowed and forbids the rest.
+    weights: np.ndarray | Symmetric | None = None
+
+    def on(self, pairs: Pairs, alpha: float) -> Symmetric:
+        """The penalties at `alpha`. At infinity only free pairs and the diagonal can move."""
+        if self.weights is None:
+            weights = Symmetric(np.zeros(pairs.size), pairs, np.ones(len(pairs)))
+        elif isinstance(self.weights, Symmetric):
+            weights = self.weights.on(pairs, np.inf)
+        else:
+            weights = Symmetric(np.diag(self.weights), pairs, self.weights[pairs.rows, pairs.cols])
+        weights = weights.scaled(self.factors)
+        if alpha == np.inf:
+            return Symmetric(np.zeros(pairs.size), pairs, np.where(weights.values > 0, np.inf, 0.0))
+        if alpha == 0:
+            return Symmetric(
+                np.zeros(pairs.size), pairs, np.where(weights.values < np.inf, 0, np.inf)
+            )
+        return weights.times(alpha)
+
+    def first_pairs(self, alpha: float, dense: bool) -> tuple[Pairs, bool]:
+        """The working set to begin with, and whether it holds every pair that is allowed."""
+        size = len(self.factors)
+        if isinstance(self.weights, Symmetric):
+            return self.weights.pairs, True
+        if dense or alpha == 0:
+            return Pairs.every(size), True
+        if self.weights is None:
+            return Pairs.none(size), False
+        return Pairs(size, np.flatnonzero(np.triu(self.weights == 0, 1))), False
+
+    def alpha_for(self, size: float) -> float:
+        """The α at which a typical pair's penalty is `size`; zero if only listed pairs count."""
+        if isinstance(self.weights, Symmetric):
+            return 0.0
+        typical = float(np.median(self.factors)) ** 2
+        if self.weights is not None:
+            some = self.weights[:: len(self.weights) // 64 + 1]
+            some = some[(some > 0) & (some < np.inf)]
+            typical *= float(np.median(some)) if len(some) else np.inf
+        return size / typical

@@ -1,0 +1,191 @@
+"""What a fit knows between two passes."""
+
+import math
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from distglasso._glasso import component_inverses
+from distglasso._mm.anderson import History
+from distglasso._mm.certificate import Reference
+from distglasso._mm.penalty import Penalty
+from distglasso._mm.summary import Query
+from distglasso._pairs import Pairs, Symmetric
+from distglasso._statistics.block import Block
+from distglasso._statistics.methods import Method
+from distglasso._statistics.moments import Weighting
+
+
+class Status(StrEnum):
+    RUNNING = "running"
+    CONVERGED = "converged"
+    # Out of iterations, or of precision: a model, but not a stationary one.
+    STOPPED = "stopped"
+    COLLAPSED = "collapsed"
+    FAILED = "failed"
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What the fits that run together have in common."""
+
+    method: Method
+    penalty: Penalty
+    # Added to log|Ω| to put it in the units that α applies to.
+    log_volume: float
+    tol: float
+    max_iter: int
+    # A fit on all rows with a smaller effective share of them counts as collapsed.
+    least_share: float = 0.0
+    reference: Reference | None = None
+    # False for a warm start, which need not prove anything about pairs outside its working set.
+    certify: bool = True
+    # Where a pass costs much more than a solve, every solve is exact.
+    exact_solves: bool = False
+    # A sample on which to predict the next pass.
+    pilot: Block | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """One iterate."""
+
+    weighting: Weighting
+    # Ω⁻¹ on the working set.
+    covariance: Symmetric
+    logdet: float
+    # Forecasts of what the pass at this point will find.
+    calibration: float = 1.0
+    log_total: float = 0.0
+
+    @property
+    def pairs(self) -> Pairs:
+        return self.covariance.pairs
+
+    def on(self, pairs: Pairs) -> "Point":
+        return replace(self, covariance=inverse_on(self.weighting.precision, pairs))
+
+
+class Report(NamedTuple):
+    """What the last accepted pass found."""
+
+    count: int = 0
+    effective_samples: float = math.nan
+    objective: float = math.nan
+    kkt: float = math.nan
+    log_total: float = math.nan
+    contamination: float = math.nan
+    # tr(Ω S_w) / κ - log|Ω|, and the method's log a.
+    deviance: float = math.nan
+    log_mean_power: float = 0.0
+    # At α = ∞: the smallest α with the same answer.
+    alpha_max: float = math.nan
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    alpha: float
+    point: Point
+    # Whether the working set holds every pair that is allowed.
+    complete: bool
+    # Takes the place of the problem's penalty.
+    penalty: Penalty | None = None
+    status: Status = Status.RUNNING
+    message: str = ""
+    n_iter: int = 0
+    report: Report = field(default_factory=Report)
+    objectives: tuple[float, ...] = ()
+    # Where to go back to if `point`, a short cut, turns out worse.
+    fallback: Point | None = None
+    # After going back, the next step takes no short cut.
+    careful: bool = False
+    setbacks: int = 0
+    # The solver can do no better, so this point is the last.
+    stalled: bool = False
+    # The moments that `point` solves, and earlier ones with their images.
+    solved: np.ndarray | None = None
+    history: History = ()
+    # The residual when pairs outside the working set were last looked at.
+    screened: float = math.inf
+    # Takes the place of the problem's reference. The next pass computes it if need be.
+    reference: Reference | None = None
+
+    @property
+    def running(self) -> bool:
+        return self.status is Status.RUNNING
+
+    @property
+    def usable(self) -> bool:
+        return self.status in (Status.CONVERGED, Status.STOPPED)
+
+    @property
+    def precision(self) -> Symmetric:
+        return self.point.weighting.precision
+
+    @property
+    def n_edges(self) -> int:
+        return len(self.precision.pairs) if self.usable else -1
+
+    @property
+    def awaits_reference(self) -> bool:
+        return self.reference is not None and self.reference.triangle is None
+
+    def with_own_reference(self) -> "Fit":
+        """Have the next pass compute a reference at this very point."""
+        if self.complete:
+            return self
+        reference = Reference(self.point.weighting, self.point.log_total)
+        return replace(self, reference=reference, screened=math.inf)
+
+    def query(self, problem: Problem) -> Query:
+        point, reference = self.point, self.reference or problem.reference
+        if self.complete or reference is None or not problem.certify:
+            return Query(point.weighting, point.pairs, point.calibration)
+        shift = point.log_total - math.log(reference.total)
+        return Query(
+            point.weighting, point.pairs, point.calibration, reference.without_triangle(), shift
+        )
+
+    def ended(self, status: Status, message: str = "") -> "Fit":
+        """The fit with its outcome, less all that only a running fit needs."""
+        point = self.point
+        if status in (Status.COLLAPSED, Status.FAILED):
+            point = replace(point, covariance=Symmetric.from_diagonal(point.covariance.diagonal))
+        return replace(
+            self,
+            point=point,
+            status=status,
+            message=message,
+            fallback=None,
+            solved=None,
+            history=(),
+            reference=None,
+        )
+
+
+def sample_suffices(method: Method, precision: Symmetric, rows: int) -> bool:
+    """Whether rows are many enough that none moves its own weight much through this model."""
+    p = precision.pairs.size
+    return (method.power or 1 / p) * 2 * (p + len(precision.pairs)) < 0.1 * rows
+
+
+def first_point(p: int) -> Point:
+    """The median and the MAD, in the engine's units."""
+    identity = Symmetric.from_diagonal(np.ones(p))
+    return Point(Weighting(np.zeros(p), identity), identity, 0.0)
+
+
+def inverse_on(precision: Symmetric, pairs: Pairs) -> Symmetric:
+    """The diagonal of Ω⁻¹ and its entries on `pairs`."""
+    diagonal, values = 1 / precision.diagonal, np.zeros(len(pairs))
+    if len(precision.pairs):
+        for members, inverse in component_inverses(precision):
+            place = np.full(pairs.size, -1)
+            place[members] = np.arange(len(members))
+            rows, cols = place[pairs.rows], place[pairs.cols]
+            inside = (rows >= 0) & (cols >= 0)
+            values[inside] = inverse[rows[inside], cols[inside]]
+            diagonal[members] = inverse.diagonal()
+    return Symmetric(diagonal, pairs, values)

@@ -1,0 +1,146 @@
+"""What the first pass learns of each column: gaps, range, mean and spread."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distglasso._kernels.jit import kernel
+from distglasso._statistics.block import as_floats
+
+MAD_TO_SD = 1.4826
+
+
+@dataclass(frozen=True, eq=False)
+class Gaps:
+    """Over all rows: each column's gaps, the first row with one, and the range of its values."""
+
+    count: np.ndarray
+    first: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    def merge(self, other: "Gaps") -> "Gaps":
+        return Gaps(
+            self.count + other.count,
+            np.where(self.count > 0, self.first, other.first),
+            np.minimum(self.low, other.low),
+            np.maximum(self.high, other.high),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Marginals:
+    """Statistics over the complete rows: those with no gap in any column that is `live`."""
+
+    gaps: Gaps
+    live: np.ndarray
+    count: int
+    low: np.ndarray
+    high: np.ndarray
+    mean: np.ndarray
+    squares: np.ndarray
+
+    @property
+    def sd(self) -> np.ndarray:
+        return np.sqrt(np.maximum(self.squares, 0) / (self.count - 1))
+
+
+def describe(block: np.ndarray, start: int, wanted: np.ndarray, keep_rows: bool) -> Marginals:
+    """A column is live if it is wanted and has a value in this block, which begins at `start`.
+
+    With `keep_rows` every row counts, and the statistics of a column with gaps mean nothing.
+    """
+    p, live = block.shape[1], wanted
+    stats = np.zeros((4, p))
+    _sweep(block, stats)
+    gaps = Gaps(np.zeros(p, np.int64), np.zeros(p, np.int64), stats[0].copy(), stats[1].copy())
+    suspects = np.flatnonzero(~np.isfinite(stats[2]))
+    if len(suspects):
+        values = block[:, suspects]
+        present = np.isfinite(values)
+        gaps.count[suspects] = len(block) - present.sum(axis=0)
+        gaps.first[suspects] = start + present.argmin(axis=0)
+        gaps.low[suspects] = values.min(axis=0, where=present, initial=np.inf)
+        gaps.high[suspects] = values.max(axis=0, where=present, initial=-np.inf)
+        if not keep_rows:
+            live = wanted & (gaps.count < len(block))
+            complete = present[:, live[suspects]].all(axis=1)
+            if not complete.any():
+                return _no_rows(gaps, live)
+            if not complete.all():
+                block = as_floats(block[complete])
+                _sweep(block, stats)
+    with np.errstate(all="ignore"):
+        shift = stats[2] / len(block)
+        mean, squares = block[0] + shift, stats[3] - stats[2] * shift
+    return Marginals(gaps, live, len(block), stats[0], stats[1], mean, squares)
+
+
+def _no_rows(gaps: Gaps, live: np.ndarray) -> Marginals:
+    zeros = np.zeros(len(live))
+    return Marginals(gaps, live, 0, zeros + np.inf, zeros - np.inf, zeros, zeros)
+
+
+@kernel
+def _sweep(block: np.ndarray, stats: np.ndarray) -> None:
+    """Lowest, highest, and the first two powers summed about the first row."""
+    low, high, first, second = stats[0], stats[1], stats[2], stats[3]
+    for j in range(len(low)):
+        low[j], high[j], first[j], second[j] = np.inf, -np.inf, 0.0, 0.0
+    for i in range(len(block)):
+        row, origin = block[i], block[0]
+        for j in range(len(low)):
+            value = np.float64(row[j])
+            low[j] = value if value < low[j] else low[j]
+            high[j] = value if value > high[j] else high[j]
+            value -= origin[j]
+            first[j] += value
+            second[j] += value * value
+
+
+def merge_marginals(left: Marginals, right: Marginals) -> Marginals:
+    gaps, live = left.gaps.merge(right.gaps), left.live | right.live
+    # A side that lacks a column which the other has is incomplete in every row.
+    a, b = (side if (side.live == live).all() else _no_rows(gaps, live) for side in (left, right))
+    count = a.count + b.count
+    if not (a.count and b.count):
+        side = a if a.count else b
+        return Marginals(gaps, live, count, side.low, side.high, side.mean, side.squares)
+    with np.errstate(all="ignore"):
+        shift = b.mean - a.mean
+        mean = a.mean + shift * (b.count / count)
+        squares = a.squares + b.squares + shift * shift * (a.count * b.count / count)
+    low, high = np.minimum(a.low, b.low), np.maximum(a.high, b.high)
+    return Marginals(gaps, live, count, low, high, mean, squares)
+
+
+def median_and_spread(sample: np.ndarray, centred: bool) -> tuple[np.ndarray, ...]:
+    """Each column's median (zero if `centred`), 1.4826 × MAD, and share of rows off the median.
+
+    Where the MAD is zero, the spread is that of the other rows times the root of their share.
+    It is zero only for a column that is constant in the sample.
+    """
+    m, p = sample.shape
+    median, spread, share = np.zeros((3, p))
+    width = max(2**20 // m, 1)
+    for start in range(0, p, width):
+        part = slice(start, start + width)
+        lines = np.array(sample[:, part].T, order="C")
+        if not centred:
+            median[part] = _middle(lines)
+        with np.errstate(over="ignore"):
+            deviations = np.abs(lines - median[part, None])
+        share[part] = np.count_nonzero(deviations, axis=1) / m
+        spread[part] = _middle(deviations)
+        for j in np.flatnonzero((spread[part] == 0) & (share[part] > 0)):
+            others = deviations[j][deviations[j] > 0]
+            spread[start + j] = np.median(others) * np.sqrt(share[start + j])
+    return median, MAD_TO_SD * spread, share
+
+
+def _middle(lines: np.ndarray) -> np.ndarray:
+    """The median of each line, which it reorders. Several times faster than np.median."""
+    half, odd = divmod(lines.shape[1], 2)
+    lines.partition(half, axis=1)
+    upper = lines[:, half].astype(np.float64)
+    return upper if odd else lines[:, :half].max(axis=1).astype(np.float64) / 2 + upper / 2

@@ -1,0 +1,76 @@
+"""A block's weighted moments under one model, and how two blocks' moments merge."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from distglasso._pairs import Pairs, Symmetric
+from distglasso._statistics.subsets import Subset
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """What decides the row weights: a model, and the rows that count."""
+
+    location: np.ndarray
+    precision: Symmetric
+    subset: Subset | None = None
+
+    def mean_distance(self, mean: np.ndarray, scatter: Symmetric) -> float:
+        """The weighted mean of d², from moments that cover the model's edges."""
+        edges, shift = self.precision.pairs, mean - self.location
+        cross = scatter.on(edges).values + shift[edges.rows] * shift[edges.cols]
+        own = self.precision.diagonal @ (scatter.diagonal + shift * shift)
+        return float(own + 2 * self.precision.values @ cross)
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Sums over some rows. Weights enter through their logarithms, which cannot underflow."""
+
+    count: int
+    # Logarithms of Σw, of Σw², and of the sum from which the share of outliers follows.
+    log_sums: np.ndarray
+    score: float
+    mean: np.ndarray
+    # The centred scatter: its diagonal, and its entries on the pairs that were asked for.
+    variances: np.ndarray
+    covariances: np.ndarray
+    # Σ|exp(log w - shift) - v| z², against the reference weights v. Empty without a reference.
+    discrepancy: np.ndarray
+    shift: float
+
+    @property
+    def log_total(self) -> float:
+        return float(self.log_sums[0])
+
+    @property
+    def log_mean_weight(self) -> float:
+        return self.log_total - math.log(self.count)
+
+    @property
+    def effective_samples(self) -> float:
+        return min(math.exp(2 * self.log_sums[0] - self.log_sums[1]), self.count)
+
+
+def merge_moments(left: Moments, right: Moments, pairs: Pairs) -> Moments:
+    discrepancy = left.discrepancy + right.discrepancy
+    log_sums = np.logaddexp(left.log_sums, right.log_sums)
+    if left.count and right.count:
+        # Neither share is one minus the other: a tiny share may multiply a huge scatter.
+        gap = np.array([right.log_total - left.log_total, left.log_total - right.log_total])
+        a, b = np.exp(-np.logaddexp(0, gap))
+    else:
+        a, b = float(left.count > 0), float(right.count > 0)
+    shift = (right.mean - left.mean) * math.sqrt(a * b)
+    return Moments(
+        left.count + right.count,
+        log_sums,
+        left.score + right.score,
+        a * left.mean + b * right.mean,
+        a * left.variances + b * right.variances + shift * shift,
+        a * left.covariances + b * right.covariances + shift[pairs.rows] * shift[pairs.cols],
+        discrepancy,
+        left.shift,
+    )

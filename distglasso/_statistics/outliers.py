@@ -1,0 +1,36 @@
+"""The law of d² among clean rows, from which the outlier threshold follows.
+
+A penalised Ω is not the true one, so d² is not χ². It is a weighted sum of χ² variables, which
+a shifted gamma law with the same first three moments follows well into the tail.
+"""
+
+import math
+
+import numpy as np
+
+from distglasso._statistics.marginals import MAD_TO_SD
+
+
+def clean_law(distances: np.ndarray, contamination: float) -> tuple[float, float, float]:
+    """Mean, standard deviation and skewness of the clean rows' d²."""
+    distances = np.sort(distances[np.isfinite(distances)])
+    # Outliers lie on the high side, and the cube root of a gamma variable is nearly normal.
+    roots = np.cbrt(distances)
+    clean = max(len(roots) * (1 - min(np.nan_to_num(contamination), 0.5)), 1)
+    lower, middle, upper = (roots[int(clean * share)] for share in (0.25, 0.5, 0.75))
+    reach = middle + 4 * MAD_TO_SD * (upper - lower) / 2
+    kept = distances[: max(np.searchsorted(roots, reach, "right"), 2)]
+    mean = float(kept.mean())
+    deviations = kept - mean
+    sd = max(math.sqrt(deviations @ deviations / len(kept)), 1e-8 * mean, 1e-100)
+    # No weighted sum of χ² variables is less skewed than a gamma law, or more than one χ².
+    skew = float(np.mean((deviations / sd) ** 3))
+    return mean, sd, min(max(skew, 2 * sd / max(mean, sd)), math.sqrt(8))
+
+
+def threshold(mean: float, sd: float, skew: float, false_alarm: float) -> float:
+    """The d² that a clean row exceeds with probability `false_alarm`."""
+    from scipy.special import gammainccinv
+
+    shape = 4 / skew**2
+    return float(mean + sd * (gammainccinv(shape, false_alarm) - shape) / math.sqrt(shape))
