@@ -1,4 +1,4 @@
-"""Sources as Dask arrays."""
+"""The blocks of a Source as a Dask array, for work that xarray does lazily, such as scoring."""
 
 import uuid
 from functools import partial
@@ -7,8 +7,8 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from distglasso._sources.common.values import Packing, float_dtype, to_float
 from distglasso._sources.source import Source
-from distglasso._sources.values import Packing, float_dtype, to_float
 
 
 def as_dask(source: Source) -> da.Array:

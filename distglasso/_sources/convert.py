@@ -17,16 +17,16 @@ from dask.system import CPU_COUNT
 from zarr.codecs import ZstdCodec
 
 from distglasso._atomic import replacing
-from distglasso._sources import layout
 from distglasso._sources.blocks import as_dask
-from distglasso._sources.catalogue import VARIABLE_ATTR
-from distglasso._sources.labels import plain
-from distglasso._sources.lazy import lives_on_cluster
-from distglasso._sources.opening import open_request
-from distglasso._sources.request import Request
-from distglasso._sources.slabs import boxes
+from distglasso._sources.common import layout
+from distglasso._sources.common.dask_graphs import lives_on_cluster
+from distglasso._sources.common.labels import plain
+from distglasso._sources.common.slabs import boxes
+from distglasso._sources.common.variables import VARIABLE_ATTR
+from distglasso._sources.opening import open_with
+from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
-from distglasso._sources.zarr_store import DATA_VERSION
+from distglasso._sources.zarr.stores import DATA_VERSION
 from distglasso._version import __version__
 
 # Each thread holds a few blocks, so their number bounds the memory.
@@ -63,13 +63,15 @@ def convert(
     The new store, opened lazily: `data` over the sample dimensions and `feature`, with the
     input's labels and coordinates.
     """
-    request = Request.of(dim, variable, transpose, storage_options, allow_unwritten, table_options)
+    options = ReadOptions.of(
+        dim, variable, transpose, storage_options, allow_unwritten, table_options
+    )
     with (
         replacing(target, overwrite) as draft,
         # Beside the target, since /tmp on a compute node is often small or in memory.
         tempfile.TemporaryDirectory(dir=draft.parent) as scratch,
     ):
-        _write(open_request(data, replace(request, scratch=scratch)), draft)
+        _write(open_with(data, replace(options, scratch=scratch)), draft)
     try:
         return xr.open_zarr(os.path.expanduser(target), consolidated=False)
     except ValueError:  # Such as times in "months since".

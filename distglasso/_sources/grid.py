@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from distglasso._errors import InputError
-from distglasso._sources.labels import GRID_ATTR, GRID_VERSION, cell_labels, few, spell
+from distglasso._sources.common.labels import GRID_ATTR, GRID_VERSION, cell_labels, few, spell
 
 
 def to_grid(values: xr.DataArray | xr.Dataset) -> Any:

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from distglasso import DataWarning, InputError
-from distglasso._sources import layout
+from distglasso._sources.common import layout
+from distglasso._sources.common.slabs import boxes
 from distglasso._sources.opening import open_source
-from distglasso._sources.slabs import boxes
 from tests.sources.helpers import block_size, labels, read, table, values
 
 X = table()

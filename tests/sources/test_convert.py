@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 import distglasso as dg
 from distglasso._cli import main
 from distglasso._sources.opening import open_source
-from distglasso._sources.zarr_codecs import Decoder
+from distglasso._sources.zarr.decoding import Decoder
 from tests.sources.helpers import block_size, labels, read, table, values
 
 X = table(60, 6)
@@ -29,7 +29,7 @@ GRID = xr.DataArray(
 @pytest.mark.parametrize("size", [300, 2000])
 def test_a_grid_keeps_its_labels_and_its_model(tmp_path, monkeypatch, size):
     if size == 300:
-        monkeypatch.setattr("distglasso._sources.zarr_store._EAGER_COORDINATE", 0)
+        monkeypatch.setattr("distglasso._sources.zarr.stores._EAGER_COORDINATE", 0)
     with block_size(size):
         written = dg.convert(GRID.T, tmp_path / "a.zarr", dim=["run", "time"])
     assert written.data.dims == ("run", "time", "feature") and written.time.equals(GRID.time)

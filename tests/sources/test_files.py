@@ -13,7 +13,7 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from distglasso import DataWarning, InputError
-from distglasso._sources import parquet
+from distglasso._sources.frames import parquet
 from distglasso._sources.opening import open_source
 from tests.sources.helpers import block_size, labels, read, table, values
 

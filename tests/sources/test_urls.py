@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import distglasso as dg
 from distglasso._cli import main
-from distglasso._sources.places import hide_secrets
+from distglasso._sources.common.places import hide_secrets
 from tests.sources.helpers import read, table
 
 X = table()

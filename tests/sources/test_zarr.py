@@ -18,8 +18,8 @@ from zarr import codecs
 
 import distglasso as dg
 from distglasso import DataWarning, InputError
-from distglasso._sources.guard import Guard
 from distglasso._sources.opening import open_source
+from distglasso._sources.zarr.checked import StoreChecker
 from tests.sources.helpers import block_size, labels, read, table, values
 
 X = table()
@@ -323,4 +323,6 @@ def _keys(size):
 @given(_keys(20), _keys(5))
 def test_the_checked_array_indexes_as_zarr_does(rows, columns):
     array = write({}, X[:20], (7, 3))
-    assert_array_equal(Guard(False).lazy(array).oindex[rows, columns], array.oindex[rows, columns])
+    assert_array_equal(
+        StoreChecker(False).lazy(array).oindex[rows, columns], array.oindex[rows, columns]
+    )

@@ -11,13 +11,13 @@ import numpy as np
 import psutil
 
 from distglasso._errors import InputError, warn
-from distglasso._sources.frames import from_table
-from distglasso._sources.raw import RawSlab, scratch_file
-from distglasso._sources.request import Request
+from distglasso._sources.common.number_text import looks_numeric
+from distglasso._sources.common.raw import RawSlab, scratch_file
+from distglasso._sources.frames.columns import from_table
+from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 from distglasso._sources.tables.cells import HEAD_ROWS, Row, extent, is_comment, text
 from distglasso._sources.tables.structure import Structure, survey
-from distglasso._sources.words import looks_numeric
 
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
 _BATCH = 2**18
@@ -25,7 +25,9 @@ _BATCH = 2**18
 _HEAD_CELLS = 2**19
 
 
-def from_rows(rows: Iterator[Row], request: Request, name: str, separator: str | None) -> Source:
+def from_rows(
+    rows: Iterator[Row], options: ReadOptions, name: str, separator: str | None
+) -> Source:
     rows = (row for row in rows if extent(row[1]) and not text(row[1][0]).startswith("```"))
     head, size = [], 0
     for row in rows:
@@ -35,7 +37,7 @@ def from_rows(rows: Iterator[Row], request: Request, name: str, separator: str |
             break
     if not head:
         raise InputError(f"{name} is empty. Write or copy it again.")
-    structure = survey(head, request, name, separator)
+    structure = survey(head, options, name, separator)
     header = head[structure.start - 1][1] if structure.names else None
     body = _data_rows(
         itertools.chain(head[structure.start :], rows), structure, header, name, separator
@@ -44,7 +46,7 @@ def from_rows(rows: Iterator[Row], request: Request, name: str, separator: str |
 
     values, count, room = array("d"), 0, psutil.virtual_memory().available // 2
     labels: list[list[str]] = [[] for _ in structure.labels]
-    place = None if request.scratch is None else scratch_file(request.scratch)
+    place = None if options.scratch is None else scratch_file(options.scratch)
     with ExitStack() as stack:
         spill = None if place is None else stack.enter_context(open(place.url, "wb"))
         for count, (line, cells) in enumerate(body, 1):  # noqa: B007
@@ -78,7 +80,7 @@ def from_rows(rows: Iterator[Row], request: Request, name: str, separator: str |
             column, object
         )
     columns = [titles[j] for j in structure.values] if structure.names else None
-    return from_table(table, columns, ids, request.transpose, name)
+    return from_table(table, columns, ids, options.transpose, name)
 
 
 def _data_rows(

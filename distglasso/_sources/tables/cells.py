@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from distglasso._sources.words import Numbers, trim
+from distglasso._sources.common.number_text import Numbers, trim
 
 HEAD_ROWS = 200
 # A line number from 1, and cells: text, or also numbers if they come from a workbook.

@@ -9,16 +9,16 @@ from typing import Any
 
 from distglasso._errors import InputError
 from distglasso._extras import require
-from distglasso._sources.labels import few
-from distglasso._sources.places import Place, opening
-from distglasso._sources.request import Request
+from distglasso._sources.common.labels import few
+from distglasso._sources.common.number_text import looks_numeric
+from distglasso._sources.common.places import Place, opening
+from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 from distglasso._sources.tables.body import from_rows
 from distglasso._sources.tables.cells import HEAD_ROWS, Row
-from distglasso._sources.words import looks_numeric
 
 
-def from_excel(place: Place, request: Request) -> Source:
+def from_excel(place: Place, options: ReadOptions) -> Source:
     openpyxl = require("openpyxl", "excel", "Reading Excel files")
     with (
         opening(place.name, "an Excel workbook"),
@@ -28,9 +28,9 @@ def from_excel(place: Place, request: Request) -> Source:
         # About styles and extensions, which do not matter here.
         warnings.filterwarnings("ignore", module="openpyxl")
         with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
-            sheet = _choose(book.worksheets, request.table.get("sheet"), place.name)
+            sheet = _choose(book.worksheets, options.table.get("sheet"), place.name)
             name = place.name if len(book.worksheets) == 1 else f"{place.name} [{sheet.title}]"
-            return from_rows(_rows(sheet), request, name, None)
+            return from_rows(_rows(sheet), options, name, None)
 
 
 def _choose(sheets: list[Any], wanted: Any, name: str) -> Any:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from distglasso._errors import InputError, warn
-from distglasso._sources.labels import few
+from distglasso._sources.common.labels import few
+from distglasso._sources.common.number_text import Numbers, looks_numeric
 from distglasso._sources.tables.cells import (
     ID_NAME,
     TIME_NAME,
@@ -20,7 +21,6 @@ from distglasso._sources.tables.cells import (
     rising_integers,
     text,
 )
-from distglasso._sources.words import Numbers, looks_numeric
 
 
 def find_header(

@@ -5,11 +5,11 @@ from collections import Counter
 from typing import Any
 
 from distglasso._errors import InputError
-from distglasso._sources.request import Request
+from distglasso._sources.common.number_text import Numbers, looks_numeric, trim
+from distglasso._sources.options import ReadOptions
 from distglasso._sources.tables.cells import (
     Row,
 )
-from distglasso._sources.words import Numbers, looks_numeric, trim
 
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _OTHER = {".": ",", ",": "."}
@@ -19,11 +19,11 @@ def number_format(
     body: list[Row],
     values: list[int],
     gaps: Numbers,
-    request: Request,
+    options: ReadOptions,
     name: str,
     separator: str | None,
 ) -> Numbers:
-    decimal, thousands = request.table.get("decimal"), request.table.get("thousands")
+    decimal, thousands = options.table.get("decimal"), options.table.get("thousands")
     if decimal not in (None, ".", ",") or thousands not in (None, "", ".", ",", " ", "'"):
         raise InputError("The decimal mark is '.' or ','; the thousands mark may also be ' or ' '.")
     if decimal and decimal == thousands:

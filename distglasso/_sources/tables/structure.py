@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from distglasso._errors import InputError, warn
-from distglasso._sources.frames import find_columns, id_columns, warn_set_aside
-from distglasso._sources.request import Request
+from distglasso._sources.common.number_text import Numbers, looks_numeric
+from distglasso._sources.frames.columns import find_columns, id_columns, warn_set_aside
+from distglasso._sources.options import ReadOptions
 from distglasso._sources.tables.cells import (
     ID_NAME,
     TIME_NAME,
@@ -22,7 +23,6 @@ from distglasso._sources.tables.cells import (
 )
 from distglasso._sources.tables.header import find_header
 from distglasso._sources.tables.marks import number_format
-from distglasso._sources.words import Numbers, looks_numeric
 
 
 @dataclass(frozen=True)
@@ -43,12 +43,12 @@ class Structure:
         return f"column {column + 1}" + (f" ({name!r})" if name else "")
 
 
-def survey(head: list[Row], request: Request, name: str, separator: str | None) -> Structure:
+def survey(head: list[Row], options: ReadOptions, name: str, separator: str | None) -> Structure:
     """`head` holds no empty rows; `separator` is None for a workbook."""
-    missing = request.table.get("missing", ())
+    missing = options.table.get("missing", ())
     spellings = [missing] if isinstance(missing, str | int | float) else missing
     gaps = Numbers(missing=frozenset(map(text, spellings)))
-    header, start = find_header(head, request.table.get("header"), gaps, name, separator)
+    header, start = find_header(head, options.table.get("header"), gaps, name, separator)
     body = [row for row in head[start:] if any(map(looks_numeric, row[1][1:]))] or head[start:]
     if not body:
         raise InputError(f"{name} has column names but no rows. Write or copy it again.")
@@ -75,8 +75,8 @@ def survey(head: list[Row], request: Request, name: str, separator: str | None) 
     blank = [j for j in range(width) if not (names and names[j]) and not extent(columns[j])]
     if names is None:
         blank = [j for j in blank if j == blank.index(j) and not separator]
-    values, labels = _split(columns, names, blank, gaps, request, name)
-    numbers = number_format(body, values, gaps, request, name, separator)
+    values, labels = _split(columns, names, blank, gaps, options, name)
+    numbers = number_format(body, values, gaps, options, name, separator)
     return Structure(start, names, width, values, labels, blank, numbers)
 
 
@@ -85,23 +85,23 @@ def _split(
     names: list[str] | None,
     blank: list[int],
     gaps: Numbers,
-    request: Request,
+    options: ReadOptions,
     name: str,
 ) -> tuple[list[int], list[int]]:
     """The columns to fit, and those that label the rows, the best label first."""
     titles = names or [str(j + 1) for j in range(len(columns))]
-    labels = id_columns(request, titles, None, name)
+    labels = id_columns(options, titles, None, name)
     rest = [j for j in range(len(columns)) if j not in labels and j not in blank]
     first = min(rest + labels, default=0)
     words = [j for j in rest if gaps.are_labels(columns[j], first=j == first)]
     words += [j for j in rest if ID_NAME.fullmatch(titles[j]) and not extent(columns[j])]
-    if request.variables:
-        chosen = find_columns(request.variables, titles, name)
+    if options.variables:
+        chosen = find_columns(options.variables, titles, name)
         return chosen, labels + [j for j in words[:1] if j not in chosen]
     expected = [j for j in words if ID_NAME.fullmatch(titles[j]) or TIME_NAME.fullmatch(titles[j])]
     warn_set_aside([titles[j] for j in words if j != first and j not in expected], name)
     counters = []
-    for j in rest if not request.dims else ():
+    for j in rest if not options.dims else ():
         title = None if names is None else names[j]
         if j in words or (sure := _is_counter(columns[j], title, j == first)) is None:
             continue

@@ -15,12 +15,12 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from distglasso._errors import InputError, warn
-from distglasso._sources.places import Place, opening
-from distglasso._sources.request import Request
+from distglasso._sources.common.number_text import Numbers, looks_numeric, trim
+from distglasso._sources.common.places import Place, opening
+from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 from distglasso._sources.tables.body import from_rows
 from distglasso._sources.tables.cells import HEAD_ROWS, Row
-from distglasso._sources.words import Numbers, looks_numeric, trim
 
 _BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -34,10 +34,10 @@ _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ",
 _WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
 
 
-def from_text(place: Place, request: Request, member: str | None = None) -> Source:
-    if "sheet" in request.table:
+def from_text(place: Place, options: ReadOptions, member: str | None = None) -> Source:
+    if "sheet" in options.table:
         raise InputError(f"{place.name} is a text file, which has no sheets. Leave out `sheet`.")
-    given = request.table.get("encoding")
+    given = options.table.get("encoding")
     try:
         "".encode(given or "utf-8")
     except (LookupError, TypeError):
@@ -46,7 +46,7 @@ def from_text(place: Place, request: Request, member: str | None = None) -> Sour
         with _bytes(place, member) as file:
             marked = _marked_encoding(file.read(4096), place.name, given)
         try:
-            return _read(place, member, given or marked or "utf-8", request)
+            return _read(place, member, given or marked or "utf-8", options)
         except UnicodeError as error:
             if given or marked:
                 raise InputError(
@@ -54,7 +54,7 @@ def from_text(place: Place, request: Request, member: str | None = None) -> Sour
                     "Give its encoding (--encoding), or save it as UTF-8."
                 ) from error
         try:
-            return _read(place, member, _guess_code_page(place, member), request)
+            return _read(place, member, _guess_code_page(place, member), options)
         except UnicodeError as error:
             raise InputError(
                 f"The encoding of {place.name} is unclear ({error}). "
@@ -116,18 +116,18 @@ def _guess_code_page(place: Place, member: str | None) -> str:
     return encoding
 
 
-def _read(place: Place, member: str | None, encoding: str, request: Request) -> Source:
+def _read(place: Place, member: str | None, encoding: str, options: ReadOptions) -> Source:
     with _bytes(place, member) as file:
         text = io.TextIOWrapper(file, encoding, newline="")
         head = list(itertools.islice(text, HEAD_ROWS))
-        separator = request.table.get("separator")
+        separator = options.table.get("separator")
         if head:
             head[0] = head[0].lstrip("\ufeff")
             if hint := re.fullmatch(r'"?sep=(.)"?[\r\n]*', head[0], re.IGNORECASE):
                 separator, head[0] = separator or hint[1], "\n"
         separator = _detect_separator(head) if separator is None else _check_separator(separator)
         rows = _split(itertools.chain(head, text), separator, place.name)
-        return from_rows(rows, request, place.name, separator)
+        return from_rows(rows, options, place.name, separator)
 
 
 def _check_separator(given: Any) -> str:

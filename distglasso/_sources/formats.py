@@ -9,9 +9,9 @@ from dataclasses import replace
 from typing import Any
 
 from distglasso._errors import InputError
-from distglasso._sources.labels import few
-from distglasso._sources.places import Place, opening
-from distglasso._sources.request import Request
+from distglasso._sources.common.labels import few
+from distglasso._sources.common.places import Place, opening
+from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 
 _ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup", ".zmetadata")
@@ -38,10 +38,10 @@ _UNREAD = {
 }
 
 
-def from_paths(paths: Sequence[Any], request: Request) -> Source:
+def from_paths(paths: Sequence[Any], options: ReadOptions) -> Source:
     if not all(map(os.fspath, paths)):
         raise InputError("The path of the data is empty. Give a file, a folder or a URL.")
-    given = [Place.of(path, request.storage_options) for path in paths]
+    given = [Place.of(path, options.storage_options) for path in paths]
     name = given[0].name + (f" and {len(given) - 1} more" if len(given) > 1 else "")
     with opening(name, "data"):
         found = [pair for place in given for pair in _resolve(place)]
@@ -51,7 +51,7 @@ def from_paths(paths: Sequence[Any], request: Request) -> Source:
             f"{name} names {len(places)} inputs ({few([p.name for p in places], 3)}), but only "
             "NetCDF or Parquet files can be read together. Name one, or combine them first."
         )
-    return _open(kinds.pop(), places, request, name)
+    return _open(kinds.pop(), places, options, name)
 
 
 def _resolve(place: Place) -> list[tuple[Place, str]]:
@@ -105,42 +105,42 @@ def _kind(place: Place) -> str:
     return "h5ad" if kind == "netcdf" and place.name.lower().endswith(".h5ad") else kind
 
 
-def _open(kind: str, places: list[Place], request: Request, name: str) -> Source:
+def _open(kind: str, places: list[Place], options: ReadOptions, name: str) -> Source:
     place, inside = places[0], None
     if kind == "zip":
         kind, inside = _look_inside(place)
-    if request.table and kind not in ("text", "excel"):
+    if options.table and kind not in ("text", "excel"):
         raise InputError(
-            f"The table option {few(list(request.table))} is for CSV and Excel files, "
+            f"The table option {few(list(options.table))} is for CSV and Excel files, "
             f"and {name} is neither. Leave it out."
         )
     if kind == "zarr":
-        from distglasso._sources.zarr_store import from_zarr_place
+        from distglasso._sources.zarr.stores import from_zarr_place
 
-        return from_zarr_place(place, request, inside)
+        return from_zarr_place(place, options, inside)
     if kind == "netcdf":
-        from distglasso._sources.netcdf import from_netcdf
+        from distglasso._sources.netcdf.files import from_netcdf
 
-        return from_netcdf(places, request, name)
+        return from_netcdf(places, options, name)
     if kind == "parquet":
-        from distglasso._sources.parquet import from_parquet
+        from distglasso._sources.frames.parquet import from_parquet
 
-        return from_parquet(places, request, name)
+        return from_parquet(places, options, name)
     if kind == "h5ad":
-        from distglasso._sources.annotated import from_h5ad
+        from distglasso._sources.genomics.anndata import from_h5ad
 
-        return from_h5ad(place, request)
+        return from_h5ad(place, options)
     if kind in ("npy", "npz"):
-        from distglasso._sources.numpy_files import from_npy, from_npz
+        from distglasso._sources.arrays.numpy_files import from_npy, from_npz
 
-        return (from_npy if kind == "npy" else from_npz)(place, request)
+        return (from_npy if kind == "npy" else from_npz)(place, options)
     if kind == "excel":
         from distglasso._sources.tables.excel import from_excel
 
-        return from_excel(place, request)
+        return from_excel(place, options)
     from distglasso._sources.tables.text import from_text
 
-    return from_text(place, request, inside)
+    return from_text(place, options, inside)
 
 
 def _look_inside(place: Place) -> tuple[str, str | None]:

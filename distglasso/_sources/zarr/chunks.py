@@ -12,12 +12,12 @@ import numpy as np
 
 from distglasso._errors import InputError
 from distglasso._settings import block_bytes
-from distglasso._sources import zarr_stream
-from distglasso._sources.layout import STRETCH
-from distglasso._sources.slabs import Box
-from distglasso._sources.values import float_dtype
-from distglasso._sources.zarr_bytes import Folder, Request, Stored, locate
-from distglasso._sources.zarr_codecs import Decoder, check_crc32c
+from distglasso._sources.common.layout import STRETCH
+from distglasso._sources.common.slabs import Box
+from distglasso._sources.common.values import float_dtype
+from distglasso._sources.zarr import streaming
+from distglasso._sources.zarr.decoding import Decoder, check_crc32c
+from distglasso._sources.zarr.fetching import ByteRange, Folder, Stored, locate
 
 Index = tuple[int, ...]
 _ABSENT = 2**64 - 1
@@ -91,7 +91,7 @@ class ZarrSlab:
             place, shape, decoder, sharding, prefix, separator, fill, name, allow_unwritten, missing
         )
         huge = decoder.nbytes > STRETCH * block_bytes()
-        if huge and sharding is None and isinstance(place, Folder) and zarr_stream.opener(decoder):
+        if huge and sharding is None and isinstance(place, Folder) and streaming.opener(decoder):
             return replace(slab, piece_bytes=max(1, block_bytes() // 8))
         return slab
 
@@ -148,7 +148,7 @@ class ZarrSlab:
 
     def _stream(self, path: str, inside: Box, target: Box, out: Any) -> None:
         with open(path, "rb") as file:
-            for place, values in zarr_stream.pieces(file, self.decoder, self.piece_bytes):
+            for place, values in streaming.pieces(file, self.decoder, self.piece_bytes):
                 if any(have.start >= want.stop for have, want in zip(place, inside, strict=True)):
                     break
                 here, there = _overlap(place, inside)
@@ -166,7 +166,7 @@ class ZarrSlab:
         if self._mapped and isinstance(self.place, Folder):
             yield from ((index, self.place.map(self.key(index))) for index in indices)
             return
-        requests: dict[Index, Request] = {}
+        requests: dict[Index, ByteRange] = {}
         if self.sharding is None:
             requests = {index: (self.key(index), None) for index in indices}
         else:
@@ -179,7 +179,7 @@ class ZarrSlab:
 
     def _look_up(
         self, indices: list[Index], sharding: Sharding
-    ) -> Iterator[tuple[Index, Request | None]]:
+    ) -> Iterator[tuple[Index, ByteRange | None]]:
         shards: dict[str, list[Index]] = {}
         for index in indices:
             shards.setdefault(self._file(index), []).append(index)

@@ -12,14 +12,15 @@ import xarray as xr
 
 from distglasso._errors import InputError, warn
 from distglasso._extras import require
-from distglasso._sources import catalogue, netcdf3
-from distglasso._sources.fields import Field, from_fields
-from distglasso._sources.labels import few
-from distglasso._sources.places import Place, opening
-from distglasso._sources.request import Request
-from distglasso._sources.slabs import Box, Joined
+from distglasso._sources.common.fields import Field, from_fields
+from distglasso._sources.common.labels import few
+from distglasso._sources.common.places import Place, opening
+from distglasso._sources.common.slabs import Box, Joined
+from distglasso._sources.common.values import Packing
+from distglasso._sources.common.variables import choose, coordinate_names, decode_coordinate
+from distglasso._sources.netcdf import truncation
+from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
-from distglasso._sources.values import Packing
 
 # The NetCDF and HDF5 libraries are not thread-safe, not even for opening and closing.
 _LOCK = threading.Lock()
@@ -39,8 +40,8 @@ def _engine(place: Place) -> str:
 def _opened(place: Place, engine: Any, group: str | None) -> Iterator[xr.Dataset]:
     with _LOCK, ExitStack() as stack:
         file: Any = place.url if place.local else stack.enter_context(place.open())
-        options: Any = {"decode_cf": False, "cache": False, "create_default_indexes": False}
-        yield stack.enter_context(xr.open_dataset(file, engine=engine, group=group, **options))
+        raw: Any = {"decode_cf": False, "cache": False, "create_default_indexes": False}
+        yield stack.enter_context(xr.open_dataset(file, engine=engine, group=group, **raw))
 
 
 @dataclass(frozen=True)
@@ -80,11 +81,11 @@ class _File:
     units: list[str]
 
 
-def from_netcdf(places: Sequence[Place], request: Request, name: str) -> Source:
-    files = [_survey(place, request) for place in places]
+def from_netcdf(places: Sequence[Place], options: ReadOptions, name: str) -> Source:
+    files = [_survey(place, options) for place in places]
     first = files[0]
     if len(files) == 1:
-        return from_fields(first.fields, first.samples, first.coords, request, name)
+        return from_fields(first.fields, first.samples, first.coords, options, name)
     changing = [dim for dim in first.samples if not _same(first, files[1], dim)]
     along = (changing or first.samples)[0]
     for file in files[1:]:
@@ -102,26 +103,26 @@ def from_netcdf(places: Sequence[Place], request: Request, name: str) -> Source:
         for key, coord in first.coords.items()
         if all(key in file.coords for file in files)
     }
-    return from_fields(fields, first.samples, coords, request, name)
+    return from_fields(fields, first.samples, coords, options, name)
 
 
-def _survey(place: Place, request: Request) -> _File:
-    groups = {str(key).rpartition("/")[0] for key in request.variables}
+def _survey(place: Place, options: ReadOptions) -> _File:
+    groups = {str(key).rpartition("/")[0] for key in options.variables}
     group = groups.pop() or None if len(groups) == 1 else None
     if group:
-        request = replace(request, variables=tuple(k.rpartition("/")[2] for k in request.variables))
+        options = replace(options, variables=tuple(k.rpartition("/")[2] for k in options.variables))
     with opening(place.name, "NetCDF"):
-        netcdf3.check_complete(place)
+        truncation.check_complete(place)
         engine = _engine(place)
         with _opened(place, engine, group) as dataset:
             entries = dataset.variables
-            names = catalogue.coordinate_names(entries, dataset.attrs)
+            names = coordinate_names(entries, dataset.attrs)
             names += [key for key, v in entries.items() if v.dtype == "S1" and v.dims[:1] == (key,)]
-            keys, samples = catalogue.choose(entries, names, dataset.attrs, request, place.name)
+            keys, samples = choose(entries, names, dataset.attrs, options, place.name)
             fields = [_field(place, engine, group, key, entries[key]) for key in keys]
             dims = {dim for field in fields for dim in field.dims}
             coords = {
-                key: catalogue.decode_coordinate(entries[key].compute()).compute()
+                key: decode_coordinate(entries[key].compute()).compute()
                 for key in names
                 if key not in keys and dims & set(entries[key].dims)
             }

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from distglasso._errors import InputError
-from distglasso._sources.places import hide_secrets
+from distglasso._sources.common.places import hide_secrets
 
 # A key, and an offset (negative from the end) with a length, or None for all of it.
-Request = tuple[str, tuple[int, int] | None]
+ByteRange = tuple[str, tuple[int, int] | None]
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Folder:
 
     path: str
 
-    def fetch(self, requests: Sequence[Request], at_once: int) -> Iterator[np.ndarray | None]:
+    def fetch(self, requests: Sequence[ByteRange], at_once: int) -> Iterator[np.ndarray | None]:
         """The bytes of each request, or None where the key is absent."""
         for key, span in requests:
             try:
@@ -68,13 +68,13 @@ class Stored:
     store: Any
     prefix: str
 
-    def fetch(self, requests: Sequence[Request], at_once: int) -> Iterator[np.ndarray | None]:
+    def fetch(self, requests: Sequence[ByteRange], at_once: int) -> Iterator[np.ndarray | None]:
         from zarr.core.sync import sync
 
         for first in range(0, len(requests), at_once):
             yield from sync(self._gather(requests[first : first + at_once]))
 
-    async def _gather(self, requests: Sequence[Request]) -> list[np.ndarray | None]:
+    async def _gather(self, requests: Sequence[ByteRange]) -> list[np.ndarray | None]:
         return await asyncio.gather(*(self._get(*request) for request in requests))
 
     async def _get(self, key: str, span: tuple[int, int] | None) -> np.ndarray | None:

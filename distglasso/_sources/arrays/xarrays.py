@@ -9,43 +9,41 @@ import numpy as np
 import xarray as xr
 
 from distglasso._errors import InputError
-from distglasso._sources import catalogue
-from distglasso._sources.fields import Field, from_array, from_fields, sample_dims
-from distglasso._sources.guard import Guard, original_of
-from distglasso._sources.labels import plain, spell
-from distglasso._sources.request import Request
-from distglasso._sources.slabs import Box, is_dask
+from distglasso._sources.common.fields import Field, from_array, from_fields, sample_dims
+from distglasso._sources.common.labels import plain, spell
+from distglasso._sources.common.slabs import Box, is_dask
+from distglasso._sources.common.values import Packing, float_dtype
+from distglasso._sources.common.variables import choose
+from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
-from distglasso._sources.values import Packing, float_dtype
+from distglasso._sources.zarr.checked import StoreChecker, original_of
 
 
-def from_dask(array: Any, request: Request) -> Source:
-    from distglasso._sources.lazy import with_known_chunks
+def from_dask(array: Any, options: ReadOptions) -> Source:
+    from distglasso._sources.common.dask_graphs import with_known_chunks
 
-    name, guard = "the Dask array", Guard(request.allow_unwritten)
+    name, checker = "the Dask array", StoreChecker(options.allow_unwritten)
     original = original_of(array)
     if "zarr" in sys.modules and isinstance(original, sys.modules["zarr"].Array):
-        guard.lazy(original)
-        if guard.slab is not None:
-            return from_array(guard.slab, request, guard.slab.name)
-    return from_array(with_known_chunks(guard.graph(array)), request, name)
+        checker.lazy(original)
+        if checker.slab is not None:
+            return from_array(checker.slab, options, checker.slab.name)
+    return from_array(with_known_chunks(checker.graph(array)), options, name)
 
 
-def from_xarray(data: Any, request: Request) -> Source:
+def from_xarray(data: Any, options: ReadOptions) -> Source:
     if isinstance(data, xr.DataTree):
         data = data.to_dataset()
     if isinstance(data, xr.Dataset):
         name = "the Dataset"
-        keys, samples = catalogue.choose(
-            data.variables, data.coords, data.attrs, request, name, True
-        )
+        keys, samples = choose(data.variables, data.coords, data.attrs, options, name, True)
         variables = {str(key): data.variables[key] for key in keys}
     else:
         data = xr.DataArray(data) if isinstance(data, xr.Variable) else data
         name, keys = "the DataArray", []
-        if request.variables and request.variables != (data.name,):
+        if options.variables and options.variables != (data.name,):
             raise InputError("A DataArray has no variables to choose. Leave out `variable`.")
-        samples = sample_dims(data.dims, request, name)
+        samples = sample_dims(data.dims, options, name)
         if len(samples) == data.ndim:
             raise InputError(
                 f"All dimensions of the DataArray {data.dims} run over samples, so it has no "
@@ -53,11 +51,11 @@ def from_xarray(data: Any, request: Request) -> Source:
             )
         variables = {str(data.name or "data"): data.variable}
     fields = [
-        _field(key, variable, samples, request, f"the variable {key!r}" if keys else name)
+        _field(key, variable, samples, options, f"the variable {key!r}" if keys else name)
         for key, variable in variables.items()
     ]
     coords = {key: _coordinate(coord) for key, coord in data.coords.items() if key not in keys}
-    return from_fields(fields, samples, coords, request, name)
+    return from_fields(fields, samples, coords, options, name)
 
 
 @dataclass(frozen=True)
@@ -79,20 +77,20 @@ class _LazySlab:
         return np.require(self.variable[box].values, requirements="W")
 
 
-def _field(key: str, variable: xr.Variable, samples: Any, request: Request, name: str) -> Field:
+def _field(key: str, variable: xr.Variable, samples: Any, options: ReadOptions, name: str) -> Field:
     float_dtype(variable.dtype, name)
-    guard = Guard(request.allow_unwritten, samples)
+    checker = StoreChecker(options.allow_unwritten, samples)
     array: Any
     if variable._in_memory:
         array = variable.values
     elif is_dask(variable._data):
         # Our own blocks keep memory bounded however the store is chunked.
         original = original_of(variable.data)
-        inner = guard.lazy(original.array) if hasattr(original, "indexer_cls") else None
-        array = guard.graph(variable.data) if guard.slab is None else _slab(variable, inner)
+        inner = checker.lazy(original.array) if hasattr(original, "indexer_cls") else None
+        array = checker.graph(variable.data) if checker.slab is None else _slab(variable, inner)
     else:
-        array = _slab(variable, guard.lazy(variable._data))
-    if _masks_zero(variable) and not guard.zeros_restored:
+        array = _slab(variable, checker.lazy(variable._data))
+    if _masks_zero(variable) and not checker.zeros_restored:
         if isinstance(array, np.ndarray):
             _refuse_lost_zeros(array, name)
         elif is_dask(array):

@@ -7,16 +7,16 @@ import pandas as pd
 from numpy.lib import format as npy
 
 from distglasso._errors import InputError
-from distglasso._sources.fields import from_array
-from distglasso._sources.frames import from_frame
-from distglasso._sources.labels import few
-from distglasso._sources.places import Place, opening
-from distglasso._sources.raw import RawSlab, truncated
-from distglasso._sources.request import Request
+from distglasso._sources.common.fields import from_array
+from distglasso._sources.common.labels import few
+from distglasso._sources.common.places import Place, opening
+from distglasso._sources.common.raw import RawSlab, truncated
+from distglasso._sources.frames.columns import from_frame
+from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 
 
-def from_npy(place: Place, request: Request) -> Source:
+def from_npy(place: Place, options: ReadOptions) -> Source:
     with opening(place.name, "a NumPy file"), place.open() as file:
         first = npy.read_magic(file) == (1, 0)
         shape, fortran, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
@@ -33,25 +33,25 @@ def from_npy(place: Place, request: Request) -> Source:
     if size < slab.end:
         raise truncated(place, slab.end)
     if dtype.names and len(shape) == 1 and shape[0]:
-        return from_frame(pd.DataFrame(slab.read((slice(0, shape[0]),))), request, place.name)
-    return from_array(slab, request, place.name)
+        return from_frame(pd.DataFrame(slab.read((slice(0, shape[0]),))), options, place.name)
+    return from_array(slab, options, place.name)
 
 
-def from_npz(place: Place, request: Request) -> Source:
+def from_npz(place: Place, options: ReadOptions) -> Source:
     with opening(place.name, "a NumPy archive"), place.open() as file:
         archive = np.load(file, allow_pickle=False)
         if {"format", "shape", "data"} <= set(archive.files):
             from scipy.sparse import load_npz
 
-            from distglasso._sources.sparse import from_sparse
+            from distglasso._sources.arrays.sparse import from_sparse
 
             file.seek(0)
-            return from_sparse(load_npz(file), request, place.name)
-        keys = request.variables or archive.files
+            return from_sparse(load_npz(file), options, place.name)
+        keys = options.variables or archive.files
         if len(keys) != 1 or keys[0] not in archive.files:
             raise InputError(
                 f"Choose one array of {place.name} with variable= (--variable): "
                 f"{few(archive.files)}."
             )
         array = archive[keys[0]]
-    return from_array(array, replace(request, variables=()), place.name)
+    return from_array(array, replace(options, variables=()), place.name)

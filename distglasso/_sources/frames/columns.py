@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from distglasso._errors import InputError, warn
-from distglasso._sources import layout
-from distglasso._sources.labels import column_features, few, plain, sample_name
-from distglasso._sources.request import Request
-from distglasso._sources.slabs import Part, SlabReader
+from distglasso._sources.common import layout
+from distglasso._sources.common.labels import column_features, few, plain, sample_name
+from distglasso._sources.common.number_text import Numbers
+from distglasso._sources.common.slabs import Part, SlabReader
+from distglasso._sources.common.values import Packing, check_exact, float_dtype, is_real
+from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
-from distglasso._sources.values import Packing, check_exact, float_dtype, is_real
-from distglasso._sources.words import Numbers
 
 
 def number_dtype(dtype: Any) -> np.dtype | None:
@@ -33,9 +33,9 @@ def find_columns(wanted: Sequence[Any], names: Sequence[Any], name: str) -> list
     return [position for label in wanted for position in places[str(label)]]
 
 
-def id_columns(request: Request, names: Sequence[Any], index: Any, name: str) -> list[int]:
+def id_columns(options: ReadOptions, names: Sequence[Any], index: Any, name: str) -> list[int]:
     """In a table, `dim` names the columns that label the rows."""
-    wanted = [dim for dim in request.dims if dim in names or dim not in ("sample", index)]
+    wanted = [dim for dim in options.dims if dim in names or dim not in ("sample", index)]
     return find_columns(wanted, names, name)
 
 
@@ -88,7 +88,7 @@ def row_coords(ids: dict[str, Any], dim: Hashable) -> dict[Hashable, Any]:
     return coords
 
 
-def from_frame(frame: pd.DataFrame, request: Request, name: str = "the DataFrame") -> Source:
+def from_frame(frame: pd.DataFrame, options: ReadOptions, name: str = "the DataFrame") -> Source:
     ids: dict[str, Any] = {}
     dim = frame.index.name if isinstance(frame.index.name, str) else "sample"
     if isinstance(frame.index, pd.MultiIndex):
@@ -99,24 +99,24 @@ def from_frame(frame: pd.DataFrame, request: Request, name: str = "the DataFrame
         ids[""] = row_labels(frame.index)
 
     dtypes = frame.dtypes.tolist()
-    if request.dims or request.variables or any(number_dtype(t) is None for t in set(dtypes)):
-        chosen, labels = split_columns(frame, request, name)
+    if options.dims or options.variables or any(number_dtype(t) is None for t in set(dtypes)):
+        chosen, labels = split_columns(frame, options, name)
         ids |= {str(frame.columns[j]): row_labels(frame.iloc[:, j]) for j in labels}
         frame = frame.iloc[:, chosen]
     columns = None if _is_positions(frame.columns) else plain(frame.columns)
     values = frame_values(frame, name)
-    return from_table(values, columns, ids, request.transpose, name, coordinate_name(dim))
+    return from_table(values, columns, ids, options.transpose, name, coordinate_name(dim))
 
 
 def split_columns(
-    frame: pd.DataFrame, request: Request, name: str, index: Sequence[str] = ()
+    frame: pd.DataFrame, options: ReadOptions, name: str, index: Sequence[str] = ()
 ) -> tuple[list[int], list[int]]:
     """The positions of the columns to fit, and of those that label the rows."""
     names = frame.columns.tolist()
-    labels = id_columns(request, names, frame.index.name, name)
+    labels = id_columns(options, names, frame.index.name, name)
     labels += [j for j in find_columns(index, names, name) if j not in labels]
-    if request.variables:
-        return find_columns(request.variables, names, name), labels
+    if options.variables:
+        return find_columns(options.variables, names, name), labels
     others = [j for j, dtype in enumerate(frame.dtypes) if number_dtype(dtype) is None]
     words = [j for j in others if j not in labels and _is_words(frame.iloc[:, j], j == 0)]
     chosen = sorted(set(range(len(names))) - {*labels, *words})

@@ -10,7 +10,7 @@ TABLE_OPTIONS = ("separator", "decimal", "thousands", "encoding", "sheet", "head
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadOptions:
     """How the user asked for the data to be read."""
 
     dims: tuple[Any, ...] = ()
@@ -31,7 +31,7 @@ class Request:
         storage_options: Mapping[str, Any] | None = None,
         allow_unwritten: bool = False,
         table_options: Mapping[str, Any] | None = None,
-    ) -> "Request":
+    ) -> "ReadOptions":
         for key, value in (("storage_options", storage_options), ("table_options", table_options)):
             if value is not None and not isinstance(value, Mapping):
                 raise InputError(f"{key} must be a dict, not a {type(value).__name__}.")

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from distglasso._errors import InputError
-from distglasso._sources.values import Packing, is_real
+from distglasso._sources.common.values import Packing, is_real
 
 
 class Checked:
@@ -68,7 +68,7 @@ def _pieces(key: Any, size: int, chunk: int) -> tuple[int, list[tuple[slice, Any
 
 
 @dataclass
-class Guard:
+class StoreChecker:
     """Makes checked copies of lazy arrays, and remembers what it met."""
 
     allow_unwritten: bool
@@ -85,7 +85,7 @@ class Guard:
         if not kind.__module__.startswith("xarray."):
             return array
         if kind.__name__ == "NetCDF4ArrayWrapper":
-            from distglasso._sources.netcdf3 import check_path
+            from distglasso._sources.netcdf.truncation import check_path
 
             check_path(getattr(array.datastore, "_filename", None))
         link = "_array" if kind.__name__ == "ZarrArrayWrapper" else "array"
@@ -98,29 +98,35 @@ class Guard:
         return array
 
     def _checked(self, array: Any) -> Any:
-        from distglasso._sources import zarr_store
-        from distglasso._sources.zarr_array import ZarrSlab
+        from distglasso._sources.zarr.chunks import ZarrSlab
+        from distglasso._sources.zarr.stores import (
+            cf_attrs,
+            describe,
+            dimension_names,
+            reopen,
+            zero_is_masked,
+        )
 
         if not is_real(array.dtype) or not array.ndim:
             return array
-        name, fresh = zarr_store.describe(array), zarr_store.reopen(array)
+        name, fresh = describe(array), reopen(array)
         if (getattr(fresh, "shape", None), getattr(fresh, "dtype", None)) != (
             array.shape,
             array.dtype,
         ):
             raise InputError(f"{name} was rewritten after it was opened. Open it again.")
-        packing = Packing.from_attrs(zarr_store.cf_attrs(fresh), name)
-        if packing != Packing.from_attrs(zarr_store.cf_attrs(array), name):
+        packing = Packing.from_attrs(cf_attrs(fresh), name)
+        if packing != Packing.from_attrs(cf_attrs(array), name):
             raise InputError(f"{name} was packed anew after it was opened. Open it again.")
-        dims = zarr_store.dimension_names(fresh) or ()
+        dims = dimension_names(fresh) or ()
         axes = tuple(axis for axis, dim in enumerate(dims) if dim in self.sample_dims)
         slab = ZarrSlab.of(fresh, name, self.allow_unwritten, packing.markers)
         self.slab = replace(slab, sample_axes=axes)
-        self._masks_zero = zarr_store.zero_is_masked(fresh) and 0 not in packing.markers
+        self._masks_zero = zero_is_masked(fresh) and 0 not in packing.markers
         return Checked(self.slab, fresh)
 
     def _restore_zeros(self, wrapper: Any) -> None:
-        from distglasso._sources.zarr_store import warn_zeros
+        from distglasso._sources.zarr.stores import warn_zeros
 
         step = getattr(wrapper, "func", None)
         if self._masks_zero and isinstance(step, partial):
@@ -135,7 +141,7 @@ class Guard:
         import dask.array as da
         from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
-        from distglasso._sources.lazy import under_new_keys
+        from distglasso._sources.common.dask_graphs import under_new_keys
 
         layers, changed = dict(array.dask.layers), False
         for key, layer in array.dask.layers.items():

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from distglasso._errors import InputError
-from distglasso._sources.places import Place
-from distglasso._sources.slabs import Box, is_dask
-from distglasso._sources.values import float_dtype, to_float
+from distglasso._sources.common.places import Place
+from distglasso._sources.common.slabs import Box, is_dask
+from distglasso._sources.common.values import float_dtype, to_float
 
 
 @dataclass(frozen=True)

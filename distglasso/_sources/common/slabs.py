@@ -7,8 +7,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from distglasso._sources.layout import rows_per_block
-from distglasso._sources.values import Packing
+from distglasso._sources.common.layout import rows_per_block
+from distglasso._sources.common.values import Packing
 
 Box = tuple[slice, ...]
 

@@ -10,33 +10,33 @@ import xarray as xr
 
 from distglasso._errors import InputError
 from distglasso._extras import require
-from distglasso._sources.fields import Field, from_fields
-from distglasso._sources.labels import few, plain
-from distglasso._sources.places import Place, opening
-from distglasso._sources.request import Request
-from distglasso._sources.slabs import Box, Slab, is_dask
+from distglasso._sources.arrays.sparse import CompressedSlab, sparse_blocks
+from distglasso._sources.common.fields import Field, from_fields
+from distglasso._sources.common.labels import few, plain
+from distglasso._sources.common.places import Place, opening
+from distglasso._sources.common.slabs import Box, Slab, is_dask
+from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
-from distglasso._sources.sparse import CompressedSlab, sparse_blocks
 
 _AXES = {"obs": "sample", "var": "feature"}
 
 
-def _matrix_path(available: list[str], request: Request, name: str) -> str:
-    (wanted, *more) = request.variables or ("X",)
+def _matrix_path(available: list[str], options: ReadOptions, name: str) -> str:
+    (wanted, *more) = options.variables or ("X",)
     for path in (wanted, f"layers/{wanted}", f"{wanted}/X"):
         if path in available and not more:
             return path
     raise InputError(f"Choose one matrix of {name} with variable= (--variable): {few(available)}.")
 
 
-def _by_genes(request: Request, name: str) -> bool:
-    dims = [_AXES.get(dim, dim) for dim in request.dims]
-    if dims not in ([], ["sample"], ["feature"]) or (dims and request.transpose):
+def _by_genes(options: ReadOptions, name: str) -> bool:
+    dims = [_AXES.get(dim, dim) for dim in options.dims]
+    if dims not in ([], ["sample"], ["feature"]) or (dims and options.transpose):
         raise InputError(f"For {name}, dim is 'obs' (the default) or 'var', without transpose.")
-    return request.transpose or dims == ["feature"]
+    return options.transpose or dims == ["feature"]
 
 
-def _source(matrix: Any, obs: Any, var: Any, flip: bool, request: Request, name: str) -> Source:
+def _source(matrix: Any, obs: Any, var: Any, flip: bool, options: ReadOptions, name: str) -> Source:
     dims = ("feature", "sample") if flip else ("sample", "feature")
     if tuple(matrix.shape) != (len(obs), len(var)):
         raise InputError(
@@ -44,15 +44,15 @@ def _source(matrix: Any, obs: Any, var: Any, flip: bool, request: Request, name:
             f"{len(var)} var names. Write it again."
         )
     coords: Any = {d: xr.Variable(d, plain(v)) for d, v in zip(dims, (obs, var), strict=True)}
-    return from_fields([Field("X", dims, matrix, name)], ("sample",), coords, request, name)
+    return from_fields([Field("X", dims, matrix, name)], ("sample",), coords, options, name)
 
 
-def from_anndata(data: Any, request: Request) -> Source:
+def from_anndata(data: Any, options: ReadOptions) -> Source:
     name = "the AnnData"
     if data.isbacked and not data.is_view:
-        return from_h5ad(Place.of(data.filename, None), request)
+        return from_h5ad(Place.of(data.filename, None), options)
     available = ["X", *(f"layers/{key}" for key in data.layers)]
-    path = _matrix_path(available + ["raw/X"] * (data.raw is not None), request, name)
+    path = _matrix_path(available + ["raw/X"] * (data.raw is not None), options, name)
     holder = data.raw if path == "raw/X" else data
     matrix = holder.X if path in ("X", "raw/X") else data.layers[path.removeprefix("layers/")]
     if matrix is None:
@@ -61,21 +61,21 @@ def from_anndata(data: Any, request: Request) -> Source:
         )
     matrix = matrix.to_memory() if hasattr(matrix, "to_memory") else matrix
     obs, var = data.obs_names, holder.var_names
-    if _by_genes(request, name):
+    if _by_genes(options, name):
         matrix, obs, var = matrix.T, var, obs
     if sp.issparse(matrix):
         matrix = sparse_blocks(matrix, name)
     return _source(
-        matrix if is_dask(matrix) else np.asarray(matrix), obs, var, False, request, name
+        matrix if is_dask(matrix) else np.asarray(matrix), obs, var, False, options, name
     )
 
 
 def from_annotated_store(
-    root: Any, slab: Callable[[str], Slab], request: Request, name: str
+    root: Any, slab: Callable[[str], Slab], options: ReadOptions, name: str
 ) -> Source:
     """From the root group of a Zarr store or an HDF5 file, and a way to read its arrays."""
     layers = [f"layers/{key}" for key in sorted(root["layers"].keys())] if "layers" in root else []
-    path = _matrix_path([p for p in ("X", *layers, "raw/X") if p in root], request, name)
+    path = _matrix_path([p for p in ("X", *layers, "raw/X") if p in root], options, name)
     attrs = root[path].attrs
     kind = str(attrs.get("encoding-type", attrs.get("h5sparse_format", "")))
     matrix: Slab
@@ -85,7 +85,7 @@ def from_annotated_store(
     else:
         matrix = slab(path)
     obs, var = _names(root["obs"]), _names(root["raw/var" if path == "raw/X" else "var"])
-    return _source(matrix, obs, var, _by_genes(request, name), request, name)
+    return _source(matrix, obs, var, _by_genes(options, name), options, name)
 
 
 def _names(frame: Any) -> np.ndarray:
@@ -122,7 +122,7 @@ class _Hdf5Slab:
                 ) from error
 
 
-def from_h5ad(place: Place, request: Request) -> Source:
+def from_h5ad(place: Place, options: ReadOptions) -> Source:
     h5py = require("h5py", "netcdf", "Reading .h5ad files")
     with opening(place.name, "AnnData"), place.open() as file, h5py.File(file, "r") as root:
 
@@ -131,4 +131,4 @@ def from_h5ad(place: Place, request: Request) -> Source:
             chunks = array.chunks or (1,) * array.ndim
             return _Hdf5Slab(place, path, array.shape, array.dtype, chunks)
 
-        return from_annotated_store(root, slab, request, place.name)
+        return from_annotated_store(root, slab, options, place.name)

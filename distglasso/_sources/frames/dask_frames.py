@@ -9,14 +9,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from distglasso._sources import frames, layout
-from distglasso._sources.fields import Field, from_fields
-from distglasso._sources.labels import plain
-from distglasso._sources.request import Request
+from distglasso._sources.common import layout
+from distglasso._sources.common.fields import Field, from_fields
+from distglasso._sources.common.labels import plain
+from distglasso._sources.frames.columns import frame_values, row_coords, row_labels, split_columns
+from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 
 
-def from_dask_frame(frame: Any, request: Request) -> Source:
+def from_dask_frame(frame: Any, options: ReadOptions) -> Source:
     name = "the Dask DataFrame"
     # The partitions' lengths are unknown, and cost one pass; the first labels come with them.
     parts = frame.to_delayed()
@@ -26,7 +27,7 @@ def from_dask_frame(frame: Any, request: Request) -> Source:
     head = (
         surveys[0][1] if surveys[0][0] else dask.delayed(_survey)(filled[0][0], True).compute()[1]
     )
-    chosen, labels = frames.split_columns(head, request, name)
+    chosen, labels = split_columns(head, options, name)
     # A later partition may hold wider numbers than the first.
     dtype = np.dtype(np.float64)
 
@@ -40,11 +41,11 @@ def from_dask_frame(frame: Any, request: Request) -> Source:
     ids = {str(head.columns[j]): column(_labels, j, _labels(head, j).dtype) for j in labels}
     if head.index.name is not None or not pd.api.types.is_integer_dtype(head.index):
         ids = {"": column(_labels, None, _labels(head, None).dtype), **ids}
-    dims = ("feature", "sample") if request.transpose else ("sample", "feature")
+    dims = ("feature", "sample") if options.transpose else ("sample", "feature")
     coords: Any = {dims[1]: xr.Variable(dims[1], plain(head.columns[chosen]))}
-    coords |= {key: xr.Variable(*value) for key, value in frames.row_coords(ids, dims[0]).items()}
+    coords |= {key: xr.Variable(*value) for key, value in row_coords(ids, dims[0]).items()}
     values = column(_values, tuple(chosen), dtype, (len(chosen),))
-    return from_fields([Field("data", dims, values, name)], ("sample",), coords, request, name)
+    return from_fields([Field("data", dims, values, name)], ("sample",), coords, options, name)
 
 
 def _survey(part: pd.DataFrame, first: bool) -> tuple[int, Any]:
@@ -52,9 +53,9 @@ def _survey(part: pd.DataFrame, first: bool) -> tuple[int, Any]:
 
 
 def _values(part: pd.DataFrame, chosen: tuple[int, ...]) -> np.ndarray:
-    values = frames.frame_values(part.iloc[:, list(chosen)], "the Dask DataFrame")
+    values = frame_values(part.iloc[:, list(chosen)], "the Dask DataFrame")
     return values.astype(np.float64, copy=False)
 
 
 def _labels(part: pd.DataFrame, position: int | None) -> np.ndarray:
-    return frames.row_labels(part.index if position is None else part.iloc[:, position])
+    return row_labels(part.index if position is None else part.iloc[:, position])

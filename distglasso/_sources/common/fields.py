@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from distglasso._errors import InputError
-from distglasso._sources import layout
-from distglasso._sources.labels import (
+from distglasso._sources.common import layout
+from distglasso._sources.common.labels import (
     GRID_ATTR,
     column_features,
     few,
@@ -19,11 +19,11 @@ from distglasso._sources.labels import (
     sample_name,
     simple_attrs,
 )
-from distglasso._sources.raw import stage
-from distglasso._sources.request import Request
-from distglasso._sources.slabs import Part, SlabReader, is_dask
+from distglasso._sources.common.raw import stage
+from distglasso._sources.common.slabs import Part, SlabReader, is_dask
+from distglasso._sources.common.values import Packing, check_exact, to_float
+from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
-from distglasso._sources.values import Packing, check_exact, to_float
 
 
 @dataclass(frozen=True)
@@ -38,19 +38,19 @@ class Field:
     packing: Packing = field(default_factory=Packing)
 
 
-def sample_dims(dims: Sequence[Hashable], request: Request, name: str) -> tuple[Hashable, ...]:
+def sample_dims(dims: Sequence[Hashable], options: ReadOptions, name: str) -> tuple[Hashable, ...]:
     """Which of `dims` run over the samples."""
     listing = few(dims)
-    if request.dims:
-        if request.transpose:
+    if options.dims:
+        if options.transpose:
             raise InputError("Give dim or transpose, not both: dim alone says where samples are.")
-        chosen = tuple(_find(dim, dims, name) for dim in request.dims)
+        chosen = tuple(_find(dim, dims, name) for dim in options.dims)
         if len(set(chosen)) < len(chosen):
             raise InputError(f"dim names one dimension of {name} twice. Name each once.")
         return chosen
-    if len(dims) == 2 and request.transpose:
+    if len(dims) == 2 and options.transpose:
         return (dims[0] if dims[1] == "sample" else dims[1],)
-    if len(dims) == 1 or ("sample" in dims and not request.transpose):
+    if len(dims) == 1 or ("sample" in dims and not options.transpose):
         return ("sample" if "sample" in dims else dims[0],)
     if len(dims) == 2 and str(dims[1]).lower() not in ("time", "date", "samples", "obs"):
         return (dims[0],)
@@ -69,7 +69,9 @@ def _find(dim: Any, dims: Sequence[Hashable], name: str) -> Hashable:
     raise InputError(f"There is no dimension {dim!r} in {name}. Choose dim from {few(dims)}.")
 
 
-def from_array(array: Any, request: Request, name: str, packing: Packing | None = None) -> Source:
+def from_array(
+    array: Any, options: ReadOptions, name: str, packing: Packing | None = None
+) -> Source:
     """An array without labels."""
     ndim = len(array.shape)
     if ndim < 2:
@@ -77,25 +79,25 @@ def from_array(array: Any, request: Request, name: str, packing: Packing | None 
             f"A table of samples by features is needed, but {name} has shape {array.shape}. "
             "Give an array of two or more dimensions."
         )
-    if request.variables:
+    if options.variables:
         raise InputError(f"There are no variables to choose in {name}. Leave out `variable`.")
     dims: tuple[Hashable, ...] = tuple(f"dim_{axis}" for axis in range(ndim))
-    if ndim == 2 and request.dims == ("sample",):
-        request = replace(request, dims=())
-    samples = sample_dims(dims, request, name)
+    if ndim == 2 and options.dims == ("sample",):
+        options = replace(options, dims=())
+    samples = sample_dims(dims, options, name)
     if len(samples) == 1:
         dims, samples = tuple("sample" if d in samples else d for d in dims), ("sample",)
         if ndim == 2:
             dims = tuple(dim if dim == "sample" else "feature" for dim in dims)
     variable = Field("data", dims, array, name, packing or Packing())
-    return replace(from_fields([variable], samples, {}, request, name), labelled=False)
+    return replace(from_fields([variable], samples, {}, options, name), labelled=False)
 
 
 def from_fields(
     fields: Sequence[Field],
     samples: Sequence[Hashable],
     coords: Mapping[Hashable, xr.Variable],
-    request: Request,
+    options: ReadOptions,
     name: str,
 ) -> Source:
     """Variables that all have the dimensions `samples`."""
@@ -112,7 +114,7 @@ def from_fields(
     variables = {f.key: [str(dim) for dim in f.dims if dim not in samples] for f in fields}
     width = sum(math.prod(others[dim] for dim in dims) for dims in variables.values())
     layout.check_size(math.prod(shape), width, name)
-    rows, bounds = _rows(fields, samples, shape, width, request, name)
+    rows, bounds = _rows(fields, samples, shape, width, options, name)
 
     feature_coords = {
         str(key): coord
@@ -159,7 +161,7 @@ def _rows(
     samples: Sequence[Hashable],
     shape: Sequence[int],
     width: int,
-    request: Request,
+    options: ReadOptions,
     name: str,
 ) -> tuple[Any, np.ndarray]:
     dtype = np.result_type(*{f.packing.dtype(f.array.dtype, f.name) for f in fields})
@@ -186,10 +188,10 @@ def _rows(
             continue
         plan = layout.plan(shape, [f.array.chunks[axis] for axis in own], row_bytes)
         if plan.rereads > layout.STRETCH and _is_read_again(f.array, own):
-            if request.scratch is None:
+            if options.scratch is None:
                 rereads = max(rereads, plan.rereads)
             else:
-                fields[i] = replace(f, array=stage(f.array, own, request.scratch, f.name))
+                fields[i] = replace(f, array=stage(f.array, own, options.scratch, f.name))
                 plan = layout.plan(shape, [1] * len(shape), row_bytes)
         plans.append((math.prod(f.array.shape), plan))
     layout.hint_convert(rereads, name)
@@ -197,13 +199,14 @@ def _rows(
     plan = max(plans, key=lambda pair: pair[0])[1]
 
     if any(is_dask(f.array) or isinstance(f.array, np.ndarray) for f in fields):
-        from distglasso._sources import blocks, lazy
+        from distglasso._sources import blocks
+        from distglasso._sources.common.dask_graphs import table
 
         arrays = [
             blocks.field_as_dask(f.array, f.packing, f.name, own)
             for f, own in zip(fields, axes, strict=True)
         ]
-        return lazy.table(arrays, plan, dtype, [f.name for f in fields]), plan.bounds
+        return table(arrays, plan, dtype, [f.name for f in fields]), plan.bounds
     parts = (Part(f.array, own, f.packing, f.name) for f, own in zip(fields, axes, strict=True))
     return SlabReader(tuple(parts)), plan.bounds
 
@@ -212,7 +215,7 @@ def _is_read_again(array: Any, sample_axes: Sequence[int]) -> bool:
     """Dask cuts up one big chunk once; only chunks across the features must all be gathered."""
     if not is_dask(array):
         return True
-    from distglasso._sources.lazy import lives_on_cluster
+    from distglasso._sources.common.dask_graphs import lives_on_cluster
 
     across = [count for axis, count in enumerate(array.numblocks) if axis not in sample_axes]
     return math.prod(across) > 1 and not lives_on_cluster(array)

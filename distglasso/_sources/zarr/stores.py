@@ -12,22 +12,22 @@ import zarr
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from distglasso._errors import InputError, warn
-from distglasso._sources import catalogue
-from distglasso._sources.fields import Field, from_array, from_fields, sample_dims
-from distglasso._sources.labels import few
-from distglasso._sources.places import Place, hide_secrets, opening
-from distglasso._sources.request import Request
+from distglasso._sources.common.fields import Field, from_array, from_fields, sample_dims
+from distglasso._sources.common.labels import few
+from distglasso._sources.common.places import Place, hide_secrets, opening
+from distglasso._sources.common.values import Packing
+from distglasso._sources.common.variables import Entry, choose, coordinate_names, decode_coordinate
+from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
-from distglasso._sources.values import Packing
-from distglasso._sources.zarr_array import ZarrSlab
-from distglasso._sources.zarr_bytes import open_zip
+from distglasso._sources.zarr.chunks import ZarrSlab
+from distglasso._sources.zarr.fetching import open_zip
 
 DATA_VERSION = 1
 # Longer coordinates are read only if somebody asks for them.
 _EAGER_COORDINATE = 2**18
 
 
-def from_zarr_place(place: Place, request: Request, zipped: str | None = None) -> Source:
+def from_zarr_place(place: Place, options: ReadOptions, zipped: str | None = None) -> Source:
     """A store in a folder or at a URL; or at the path `zipped` inside a zip file."""
     with opening(place.name, "a Zarr store"):
         store: Any
@@ -37,18 +37,18 @@ def from_zarr_place(place: Place, request: Request, zipped: str | None = None) -
             store = FsspecStore.from_url(place.url, place.fresh_options, read_only=True)
         else:
             protocol = place.url.partition("://")[0]
-            options = {protocol: dict(place.options), "zip": {"skip_instance_cache": True}}
-            store = FsspecStore.from_url(f"zip://::{place.url}", options, read_only=True)
+            chain = {protocol: dict(place.options), "zip": {"skip_instance_cache": True}}
+            store = FsspecStore.from_url(f"zip://::{place.url}", chain, read_only=True)
         node = _open(store, zipped or "")
-    return _from_node(node, request, place.name)
+    return _from_node(node, options, place.name)
 
 
-def from_zarr_object(data: Any, request: Request) -> Source:
+def from_zarr_object(data: Any, options: ReadOptions) -> Source:
     """A zarr.Array, a zarr.Group, a store or an fsspec mapping."""
     if not isinstance(data, zarr.Array | zarr.Group):
         with opening("the store", "a Zarr store"):
             data = zarr.open(data, mode="r")
-    return _from_node(reopen(data), request, describe(data))
+    return _from_node(reopen(data), options, describe(data))
 
 
 def describe(node: Any) -> str:
@@ -120,72 +120,72 @@ def cf_attrs(array: Any) -> dict[str, Any]:
     return attrs
 
 
-def open_field(array: Any, key: str, name: str, request: Request) -> Field:
+def open_field(array: Any, key: str, name: str, options: ReadOptions) -> Field:
     with opening(name, "a Zarr array"):
         packing = Packing.from_attrs(cf_attrs(array), name)
-        slab = ZarrSlab.of(array, name, request.allow_unwritten, packing.markers)
+        slab = ZarrSlab.of(array, name, options.allow_unwritten, packing.markers)
     if "_ARRAY_DIMENSIONS" in array.attrs and zero_is_masked(array) and 0 not in packing.markers:
         warn_zeros(name)
     return Field(key, dimension_names(array) or (), slab, name, packing)
 
 
-def _from_node(node: Any, request: Request, name: str) -> Source:
+def _from_node(node: Any, options: ReadOptions, name: str) -> Source:
     if isinstance(node, zarr.Array):
-        if request.variables:
+        if options.variables:
             raise InputError(f"{name} is one array, not a group. Leave out `variable`.")
-        field = open_field(node, "data", name, request)
+        field = open_field(node, "data", name, options)
         if len(field.dims) < 2:
-            return from_array(field.array, request, name, field.packing)
-        samples = sample_dims(field.dims, request, name)
+            return from_array(field.array, options, name, field.packing)
+        samples = sample_dims(field.dims, options, name)
         with opening(name, "a Zarr store"):
             coords = _sibling_coordinates(node, field.dims)
-        return from_fields([field], samples, coords, request, name)
+        return from_fields([field], samples, coords, options, name)
 
     with opening(name, "a Zarr group"):
         if node.attrs.get("distglasso_data_version", 0) > DATA_VERSION:
             raise InputError(f"{name} was written by a newer distglasso. Upgrade to read it.")
         if node.attrs.get("encoding-type") == "anndata" or ("var" in node and "obs" in node):
-            from distglasso._sources.annotated import from_annotated_store
+            from distglasso._sources.genomics.anndata import from_annotated_store
 
             def slab(path: str) -> ZarrSlab:
-                return ZarrSlab.of(node[path], f"{name}/{path}", request.allow_unwritten)
+                return ZarrSlab.of(node[path], f"{name}/{path}", options.allow_unwritten)
 
-            return from_annotated_store(node, slab, request, name)
-        folders = {str(key).rpartition("/")[0] for key in request.variables}
+            return from_annotated_store(node, slab, options, name)
+        folders = {str(key).rpartition("/")[0] for key in options.variables}
         if len(folders) == 1 and (folder := folders.pop()) and folder in node:
-            inner = tuple(key.rpartition("/")[2] for key in request.variables)
-            return _from_node(node[folder], replace(request, variables=inner), f"{name}/{folder}")
+            inner = tuple(key.rpartition("/")[2] for key in options.variables)
+            return _from_node(node[folder], replace(options, variables=inner), f"{name}/{folder}")
         arrays = dict(sorted(node.arrays()))
         if not arrays:
             nested = [k for k, v in node.members(max_depth=None) if getattr(v, "ndim", 0) > 1]
-            if len(nested) == 1 and not request.variables:
-                return _from_node(node, replace(request, variables=tuple(nested)), name)
+            if len(nested) == 1 and not options.variables:
+                return _from_node(node, replace(options, variables=tuple(nested)), name)
             raise InputError(
                 f"Choose an array of {name} with variable= (--variable): {few(sorted(nested), 30)}."
                 if nested
                 else f"There is no array in the Zarr group {name}. Check the path."
             )
-    return _from_group(arrays, dict(node.attrs), request, name)
+    return _from_group(arrays, dict(node.attrs), options, name)
 
 
-def _entries(arrays: dict[str, Any]) -> dict[str, catalogue.Entry]:
+def _entries(arrays: dict[str, Any]) -> dict[str, Entry]:
     def dims(array: Any) -> tuple[str, ...]:
         return dimension_names(array) or tuple(f"dim_{axis}" for axis in range(array.ndim))
 
-    return {key: catalogue.Entry(dims(a), a.dtype, a.attrs) for key, a in arrays.items()}
+    return {key: Entry(dims(a), a.dtype, a.attrs) for key, a in arrays.items()}
 
 
 def _from_group(
-    arrays: dict[str, Any], attrs: dict[str, Any], request: Request, name: str
+    arrays: dict[str, Any], attrs: dict[str, Any], options: ReadOptions, name: str
 ) -> Source:
     entries = _entries(arrays)
-    names = catalogue.coordinate_names(entries, attrs)
-    keys, samples = catalogue.choose(entries, names, attrs, request, name)
-    fields = [open_field(arrays[key], key, f"{name}/{key}", request) for key in keys]
+    names = coordinate_names(entries, attrs)
+    keys, samples = choose(entries, names, attrs, options, name)
+    fields = [open_field(arrays[key], key, f"{name}/{key}", options) for key in keys]
     if not any(field.dims for field in fields):
         if len(fields) == 1:
             lone = fields[0]
-            return from_array(lone.array, replace(request, variables=()), lone.name, lone.packing)
+            return from_array(lone.array, replace(options, variables=()), lone.name, lone.packing)
         # Unnamed axes of different arrays have nothing to do with each other.
         fields = [
             replace(
@@ -200,7 +200,7 @@ def _from_group(
         for key in names
         if key not in keys and arrays[key].ndim and set(entries[key].dims) <= dims
     }
-    source = from_fields(fields, samples, coords, request, name)
+    source = from_fields(fields, samples, coords, options, name)
     if attrs.get("distglasso_labelled") == 0 and "feature" not in samples:
         return replace(source, labelled=False)
     return source
@@ -242,6 +242,4 @@ def _coordinate(array: Any, name: str) -> xr.Variable:
         if text:
             attrs = {key: v for key, v in cf_attrs(array).items() if key != "_FillValue"}
             return xr.Variable(dimension_names(array), values.astype(object), attrs)
-        return catalogue.decode_coordinate(
-            xr.Variable(dimension_names(array), values, cf_attrs(array))
-        )
+        return decode_coordinate(xr.Variable(dimension_names(array), values, cf_attrs(array)))

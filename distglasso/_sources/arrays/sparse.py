@@ -9,20 +9,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from distglasso._errors import InputError
-from distglasso._sources import layout
-from distglasso._sources.fields import from_array, sample_dims
-from distglasso._sources.request import Request
-from distglasso._sources.slabs import Box, Slab
+from distglasso._sources.common import layout
+from distglasso._sources.common.fields import from_array, sample_dims
+from distglasso._sources.common.slabs import Box, Slab
+from distglasso._sources.common.values import check_exact, float_dtype
+from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
-from distglasso._sources.values import check_exact, float_dtype
 
 
-def from_sparse(matrix: Any, request: Request, name: str = "the sparse matrix") -> Source:
+def from_sparse(matrix: Any, options: ReadOptions, name: str = "the sparse matrix") -> Source:
     if matrix.ndim != 2:
         raise InputError(f"A table of samples by features is needed, but {name} is not 2-D.")
-    by_column = request.dims != ("sample",) and sample_dims(("dim_0", "dim_1"), request, name)
+    by_column = options.dims != ("sample",) and sample_dims(("dim_0", "dim_1"), options, name)
     matrix = matrix.T if by_column == ("dim_1",) else matrix
-    return from_array(sparse_blocks(matrix, name), Request(variables=request.variables), name)
+    return from_array(sparse_blocks(matrix, name), ReadOptions(variables=options.variables), name)
 
 
 def sparse_blocks(matrix: Any, name: str) -> Any:

@@ -8,10 +8,10 @@ from typing import Any
 import xarray as xr
 
 from distglasso._errors import InputError
-from distglasso._sources.fields import sample_dims
-from distglasso._sources.labels import few
-from distglasso._sources.request import Request
-from distglasso._sources.values import float_dtype, is_real
+from distglasso._sources.common.fields import sample_dims
+from distglasso._sources.common.labels import few
+from distglasso._sources.common.values import float_dtype, is_real
+from distglasso._sources.options import ReadOptions
 
 VARIABLE_ATTR = "distglasso_variable"
 
@@ -36,7 +36,7 @@ def choose(
     entries: Mapping[Any, Any],
     coords: Any,
     attrs: Mapping[Any, Any],
-    request: Request,
+    options: ReadOptions,
     name: str,
     together: bool = False,
 ) -> tuple[list[Any], tuple[Hashable, ...]]:
@@ -54,7 +54,7 @@ def choose(
         and entry.dims
         and is_real(entry.dtype)
     ]
-    keys = list(request.variables)
+    keys = list(options.variables)
     if absent := [key for key in keys if key not in entries]:
         raise InputError(
             f"There is no variable {few(absent)} in {name}. "
@@ -66,10 +66,10 @@ def choose(
         raise InputError(f"There is no array of numbers in {name}: it has [{few(list(entries))}].")
 
     pool = (
-        keys or [k for k in candidates if set(request.dims) <= set(entries[k].dims)] or candidates
+        keys or [k for k in candidates if set(options.dims) <= set(entries[k].dims)] or candidates
     )
     if not keys and not together:
-        tables = [key for key in pool if len(entries[key].dims) > max(1, len(request.dims))]
+        tables = [key for key in pool if len(entries[key].dims) > max(1, len(options.dims))]
         if len(tables) > 1 or (not tables and len({entries[key].dims for key in pool}) > 1):
             raise InputError(
                 f"There are several variables in {name}: {few(tables or pool, 30)}. "
@@ -77,9 +77,9 @@ def choose(
             )
         pool = tables or pool
     widest = max((entries[key].dims for key in pool), key=len)
-    if attrs.get("distglasso_data_version") and not request.dims and not request.transpose:
-        request = replace(request, dims=widest[:-1])
-    samples = sample_dims(widest, request, name)
+    if attrs.get("distglasso_data_version") and not options.dims and not options.transpose:
+        options = replace(options, dims=widest[:-1])
+    samples = sample_dims(widest, options, name)
     lacking = [key for key in pool if not set(samples) <= set(entries[key].dims)]
     if keys and lacking:
         raise InputError(

@@ -13,8 +13,8 @@ from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 
 from distglasso._errors import InputError
-from distglasso._sources.layout import Layout
-from distglasso._sources.values import to_float
+from distglasso._sources.common.layout import Layout
+from distglasso._sources.common.values import to_float
 
 
 def with_known_chunks(array: da.Array) -> da.Array:

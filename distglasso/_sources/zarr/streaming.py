@@ -9,8 +9,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from distglasso._sources.slabs import Box
-from distglasso._sources.zarr_codecs import Decoder
+from distglasso._sources.common.slabs import Box
+from distglasso._sources.zarr.decoding import Decoder
 
 
 def opener(decoder: Decoder) -> Any:

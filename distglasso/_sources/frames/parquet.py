@@ -9,12 +9,20 @@ import xarray as xr
 
 from distglasso._errors import InputError
 from distglasso._extras import require
-from distglasso._sources import frames, layout
-from distglasso._sources.fields import Field, from_fields
-from distglasso._sources.labels import few, plain
-from distglasso._sources.places import Place, opening
-from distglasso._sources.request import Request
-from distglasso._sources.slabs import Box, Joined
+from distglasso._sources.common import layout
+from distglasso._sources.common.fields import Field, from_fields
+from distglasso._sources.common.labels import few, plain
+from distglasso._sources.common.places import Place, opening
+from distglasso._sources.common.slabs import Box, Joined
+from distglasso._sources.frames.columns import (
+    frame_dtype,
+    frame_values,
+    number_dtype,
+    row_coords,
+    row_labels,
+    split_columns,
+)
+from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 
 # Longer label columns are read only if somebody asks for them.
@@ -54,7 +62,7 @@ class _ParquetSlab:
                         some = columns[j : j + step]
                         table = parquet.read_row_group(group, some, use_threads=False)
                         frame = _frame(table.select(some).slice(low - edges[group], high - low))
-                        values = frames.frame_values(frame, self.place.name, low)
+                        values = frame_values(frame, self.place.name, low)
                         out[low - rows.start : high - rows.start, j : j + step] = values
             except (pa.ArrowInvalid, OSError) as error:
                 if getattr(error, "errno", None):
@@ -81,10 +89,10 @@ def _labels(place: Place, column: str) -> np.ndarray:
 
     with opening(place.name, "Parquet"), place.open() as file:
         table = pq.ParquetFile(file).read([column], use_threads=False)
-        return frames.row_labels(table.to_pandas(ignore_metadata=True)[column])
+        return row_labels(table.to_pandas(ignore_metadata=True)[column])
 
 
-def from_parquet(places: Sequence[Place], request: Request, name: str) -> Source:
+def from_parquet(places: Sequence[Place], options: ReadOptions, name: str) -> Source:
     pq = require("pyarrow.parquet", "parquet", "Reading Parquet")
     surveys = []
     for place in places:
@@ -109,21 +117,21 @@ def from_parquet(places: Sequence[Place], request: Request, name: str) -> Source
     index = [
         c for c in (schema.pandas_metadata or {}).get("index_columns", ()) if isinstance(c, str)
     ]
-    chosen, labels = frames.split_columns(head, request, name, index)
+    chosen, labels = split_columns(head, options, name, index)
     columns = tuple(head.columns[chosen])
     dtypes = [_frame(other.empty_table().select(columns)).dtypes for _, other, _ in surveys]
-    dtype = frames.frame_dtype([kind for own in dtypes for kind in own], name)
+    dtype = frame_dtype([kind for own in dtypes for kind in own], name)
     slabs = tuple(_ParquetSlab(place, columns, groups, dtype) for place, _, groups in surveys)
     ids = {
-        column: _label_column(slabs, column, frames.row_labels(head[column]).dtype, request)
+        column: _label_column(slabs, column, row_labels(head[column]).dtype, options)
         for column in head.columns[labels]
         if column != "__null_dask_index__"
     }
-    dims = ("feature", "sample") if request.transpose else ("sample", "feature")
+    dims = ("feature", "sample") if options.transpose else ("sample", "feature")
     coords: Any = {dims[1]: xr.Variable(dims[1], plain(columns))}
-    coords |= {key: xr.Variable(*value) for key, value in frames.row_coords(ids, dims[0]).items()}
+    coords |= {key: xr.Variable(*value) for key, value in row_coords(ids, dims[0]).items()}
     field = Field("data", dims, Joined(slabs, 0), name)
-    return from_fields([field], ("sample",), coords, request, name)
+    return from_fields([field], ("sample",), coords, options, name)
 
 
 def _head(place: Place, schema: Any) -> Any:
@@ -131,7 +139,7 @@ def _head(place: Place, schema: Any) -> Any:
     import pyarrow.parquet as pq
 
     head = _frame(schema.empty_table())
-    others = [key for key, dtype in head.dtypes.items() if frames.number_dtype(dtype) is None]
+    others = [key for key, dtype in head.dtypes.items() if number_dtype(dtype) is None]
     if not others:
         return head
     with place.open() as file:
@@ -140,9 +148,9 @@ def _head(place: Place, schema: Any) -> Any:
 
 
 def _label_column(
-    slabs: Sequence[_ParquetSlab], column: str, dtype: np.dtype, request: Request
+    slabs: Sequence[_ParquetSlab], column: str, dtype: np.dtype, options: ReadOptions
 ) -> Any:
-    if request.transpose or sum(slab.shape[0] for slab in slabs) <= _EAGER_LABELS:
+    if options.transpose or sum(slab.shape[0] for slab in slabs) <= _EAGER_LABELS:
         return np.concatenate([_labels(slab.place, column) for slab in slabs])
     import dask
     import dask.array as da

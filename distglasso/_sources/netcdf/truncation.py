@@ -5,8 +5,8 @@ import os
 from typing import IO, Any
 
 from distglasso._errors import InputError
-from distglasso._sources.places import Place
-from distglasso._sources.raw import truncated
+from distglasso._sources.common.places import Place
+from distglasso._sources.common.raw import truncated
 
 _ITEM_SIZES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
 

@@ -1,0 +1,1 @@
+"""The formats of genomics, which say which axis holds the genes."""

@@ -1,0 +1,1 @@
+"""Zarr v2 and v3, read so that absent and broken chunks are noticed."""
