@@ -8,7 +8,7 @@ from cyclopts import Parameter
 
 import distglasso as dg
 from distglasso._cli.common import READING, Output, Overwrite, options_for, protect
-from distglasso._cli.reading import Reading
+from distglasso._cli.reading import Reading, StorageOption, storage_options
 from distglasso._errors import ConvergenceWarning, InputError, warn
 
 Alpha = Annotated[float | None, Parameter(help="Of a path, take the nearest penalty to this.")]
@@ -52,6 +52,7 @@ def edges(
     alpha: Alpha = None,
     gamma: Gamma = None,
     overwrite: Overwrite = False,
+    storage_option: StorageOption = None,
 ) -> None:
     """List a model's edges as CSV, strongest first, or export its graph.
 
@@ -68,7 +69,7 @@ def edges(
     if output is not None:
         protect(output, model)
         check_export(output, overwrite)
-    chosen = open_model(model, alpha, gamma)
+    chosen = open_model(model, alpha, gamma, storage_options(storage_option))
     warn_if_unfinished(chosen)
     if output is None:
         write_csv(dg.edge_table(chosen), sys.stdout)
@@ -76,7 +77,9 @@ def edges(
         dg.export(chosen, output, overwrite=overwrite)
 
 
-def info(model: str, /, *, alpha: Alpha = None, gamma: Gamma = None) -> None:
+def info(
+    model: str, /, *, alpha: Alpha = None, gamma: Gamma = None, storage_option: StorageOption = None
+) -> None:
     """Say what was fitted, how it was chosen, what was dropped and whether to trust it.
 
     Parameters
@@ -86,7 +89,8 @@ def info(model: str, /, *, alpha: Alpha = None, gamma: Gamma = None) -> None:
     """
     from distglasso._results.summary import describe
 
-    print("\n".join(describe(open_model(model, alpha, gamma))))
+    chosen = open_model(model, alpha, gamma, storage_options(storage_option))
+    print("\n".join(describe(chosen)))
 
 
 def plot(

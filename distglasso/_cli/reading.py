@@ -12,6 +12,13 @@ _READING = Group("Reading the data")
 _TABLES = Group("CSV and Excel files")
 _Option = Parameter(group=_READING, negative=())
 _TableOption = Parameter(group=_TABLES, negative=())
+StorageOption = Annotated[
+    list[str] | None,
+    Parameter(
+        negative=(),
+        help="KEY=VALUE for the file system behind a URL, such as anon=true. Repeat for several.",
+    ),
+]
 
 
 @Parameter(name="*")
@@ -28,8 +35,6 @@ class Reading:
         The variable, layer or column to fit. Repeat for several.
     transpose
         The features are in rows, as genes often are.
-    storage_option
-        KEY=VALUE for the file system behind a URL, such as anon=true. Repeat for several.
     allow_unwritten
         Read absent Zarr chunks as the store's fill value.
     separator
@@ -51,7 +56,7 @@ class Reading:
     dim: Annotated[list[str] | None, _Option] = None
     variable: Annotated[list[str] | None, _Option] = None
     transpose: Annotated[bool, _Option] = False
-    storage_option: Annotated[list[str] | None, _Option] = None
+    storage_option: Annotated[StorageOption, _Option] = None
     allow_unwritten: Annotated[bool, _Option] = False
     separator: Annotated[str | None, _TableOption] = None
     decimal: Annotated[str | None, _TableOption] = None
@@ -76,21 +81,21 @@ class Reading:
             "dim": self.dim,
             "variable": self.variable,
             "transpose": self.transpose,
-            "storage_options": _storage_options(self.storage_option or []) or None,
+            "storage_options": storage_options(self.storage_option),
             "allow_unwritten": self.allow_unwritten,
             "table_options": {k: v for k, v in table.items() if v is not None} or None,
         }
 
 
-def _storage_options(pairs: list[str]) -> dict[str, Any]:
+def storage_options(pairs: list[str] | None) -> dict[str, Any] | None:
     options: dict[str, Any] = {}
-    for pair in pairs:
+    for pair in pairs or ():
         key, equals, text = pair.partition("=")
         if not key or not equals:
             # The text is not shown, since it may be a secret.
             raise InputError("--storage-option takes KEY=VALUE, as in --storage-option anon=true.")
         options[key] = _storage_value(key, text)
-    return options
+    return options or None
 
 
 def _storage_value(key: str, text: str) -> Any:

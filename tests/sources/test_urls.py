@@ -97,6 +97,17 @@ def test_storage_options_on_the_command_line(s3, tmp_path):
     assert_allclose(dg.load(out).precision, dg.fit(X, 0.1).precision, atol=1e-6)
 
 
+@pytest.mark.parametrize("command", ["edges", "info"])
+def test_a_model_on_s3_is_shown_as_a_local_one_is(s3, tmp_path, capsys, command):
+    options, upload = s3
+    dg.save(dg.fit(X, 0.1), path := tmp_path / "model.zarr")
+    assert not main([command, str(path)])
+    local = capsys.readouterr().out
+    flags = [f"--storage-option={key}={value}" for key, value in options.items()]
+    assert not main([command, upload(path), *flags])
+    assert capsys.readouterr().out == local != ""
+
+
 def test_a_store_on_a_web_server_without_listings(tmp_path, monkeypatch):
     class Handler(http.server.SimpleHTTPRequestHandler):
         def list_directory(self, path):
