@@ -12,10 +12,11 @@ import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Self
 
 import numpy as np
 
+from distglasso._engine import lock
 from distglasso._engine.keys import nearest
 from distglasso._errors import CheckpointError
 from distglasso._mm.state import Fit, Point, Report, Status
@@ -50,15 +51,34 @@ def digest(*parts: np.ndarray | str) -> str:
 
 
 class Checkpoint:
+    """Enter it for the length of a run, to keep other runs out of the folder."""
+
     def __init__(self, folder: str | os.PathLike[str], settings: Mapping[str, Any]):
         """Check the settings now; the data can only be checked after the first pass."""
         self._folder = Path(folder)
         self._settings = json.loads(json.dumps(settings))
-        self._stored = self._read_manifest()
+        self._lock = lock.Lock(self._folder)
         # Keys of earlier runs that this one has not asked for yet, and the key that each of
         # this run's stands for.
         self._unclaimed: set[str] = set()
         self._claimed: dict[str, str] = {}
+        self._open()
+
+    def __enter__(self) -> Self:
+        try:
+            self._lock.acquire()
+            # The last holder may have written its manifest since.
+            self._open()
+        except BaseException:
+            self._lock.release()
+            raise
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._lock.release()
+
+    def _open(self) -> None:
+        self._stored = self._read_manifest()
         if self._stored is not None:
             self._compare("settings", self._settings)
 
@@ -136,7 +156,9 @@ class Checkpoint:
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
             if not path.exists():
-                if any(not entry.name.startswith(_PARTIAL) for entry in self._folder.iterdir()):
+                names = {entry.name for entry in self._folder.iterdir()} - {lock.FILE_NAME}
+                # Another run may write the manifest at this very moment.
+                if _MANIFEST not in names and any(not name.startswith(_PARTIAL) for name in names):
                     raise ValueError(f"it holds other files, and no {_MANIFEST}")
                 return None
             manifest = json.loads(path.read_text())
@@ -174,6 +196,7 @@ class Checkpoint:
                 write(file)
                 file.flush()
                 os.fsync(file.fileno())
+            self._lock.check()
             os.replace(partial, self._folder / name)
         except OSError as error:
             raise CheckpointError(
