@@ -26,6 +26,7 @@ from distglasso._cluster.values import seconds
 from distglasso._cluster.watch import logger, watching
 from distglasso._errors import ClusterError, InputError
 from distglasso._extras import require
+from distglasso._limits import job_limit, resource_limits
 
 
 def new_keys() -> Security:
@@ -107,14 +108,15 @@ class _Nanny(Nanny):
 @contextmanager
 def local(config: Config) -> Iterator[Client]:
     """Worker processes on this machine."""
+    workers = config["workers"] or max(1, CPU_COUNT // config["threads"])
+    share = min([job_limit() // workers, *resource_limits().values()])
     options = {
-        "n_workers": config["workers"] or max(1, CPU_COUNT // config["threads"]),
+        "n_workers": workers,
+        "memory_limit": config["memory"] or share,
         "threads_per_worker": config["threads"],
         "worker_class": _Nanny,
         "death_timeout": seconds(config["wait"]),
     }
-    if config["memory"]:
-        options["memory_limit"] = config["memory"]
     if scratch := config["local_directory"]:
         options["local_directory"] = os.path.expanduser(os.path.expandvars(scratch))
     setting = "distributed.nanny.pre-spawn-environ"

@@ -1,13 +1,12 @@
 """How much memory a fit needs, and how much is left for keeping blocks."""
 
-import os
-
 import psutil
 from dask.utils import format_bytes
 
 from distglasso import _settings
 from distglasso._engine.runner import Runner
 from distglasso._errors import InputError
+from distglasso._limits import memory_limit
 
 # A float32 product, its packed triangle and one more being merged; and two float64 matrices
 # for the solver. Bytes for each p², at the least.
@@ -16,26 +15,11 @@ _PASS, _SOLVE = 8, 16
 _PROCESS, _BLOCKS_A_TASK = 300 * 2**20, 4
 
 
-def _driver_limit() -> int:
-    limit = psutil.virtual_memory().total
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            with open(path) as file:
-                limit = min(limit, int(file.read()))
-        except (OSError, ValueError):
-            continue
-    cores = int(os.environ.get("SLURM_CPUS_ON_NODE", 1))
-    for name, count in (("SLURM_MEM_PER_NODE", 1), ("SLURM_MEM_PER_CPU", cores)):
-        if (megabytes := os.environ.get(name, "")).isdigit() and int(megabytes):
-            limit = min(limit, int(megabytes) * count * 2**20)
-    return limit
-
-
 def check_fits(n: int, p: int, runner: Runner) -> None:
     """Refuse at once where the matrices of p features cannot fit."""
     if _SOLVE * p * p < 2**26:
         return
-    places = [("this machine", _SOLVE, _driver_limit())]
+    places = [("this machine", _SOLVE, memory_limit())]
     places += [("a worker", _PASS, limit) for limit, _ in runner.workers() if limit]
     for place, factor, limit in places:
         if (need := factor * p * p) > limit:
@@ -43,7 +27,8 @@ def check_fits(n: int, p: int, runner: Runner) -> None:
                 f"{p:,} features need at least {format_bytes(need)} of memory, and {place} has "
                 f"{format_bytes(limit)}. The table was read as {n:,} samples by {p:,} features: "
                 "if it is transposed, pass transpose=True (--transpose) or name the samples with "
-                "dim. Otherwise select fewer features or use more memory."
+                "dim. Otherwise select fewer features or use more memory (for a submitted job, "
+                "the cluster settings memory and driver.memory)."
             )
 
 
@@ -53,7 +38,7 @@ def cache_budget(p: int, runner: Runner, held: int) -> int:
         return size
     task = _PASS * p * p + _BLOCKS_A_TASK * _settings.block_bytes()
     if not runner.remote:
-        free = min(_driver_limit(), psutil.virtual_memory().available + held)
+        free = min(memory_limit(), psutil.virtual_memory().available + held)
         return max(free // 2 - _PROCESS - task * runner.threads(), 0)
     # Dask starts to spill at 60% of a worker's limit.
     return sum(
