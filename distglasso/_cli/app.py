@@ -5,12 +5,14 @@ from collections.abc import Callable
 from cyclopts import App, Parameter
 
 from distglasso._cli.demo import demo
+from distglasso._cli.doctor import doctor
 from distglasso._cli.fitting import fit, path
 from distglasso._cli.models import edges, info, plot
 from distglasso._cli.reading import convert
-from distglasso._cli.running import config, submit
+from distglasso._cli.running import config
 from distglasso._cli.scoring import score
 from distglasso._cli.simulating import simulate
+from distglasso._cli.submitting import submitter
 from distglasso._version import __version__
 
 app = App(
@@ -35,8 +37,9 @@ _COMMANDS: list[Callable[..., object]] = [
     plot,
     convert,
     simulate,
-    submit,
+    submitter(app),
     config,
+    doctor,
     demo,
 ]
 for position, command in enumerate(_COMMANDS):

@@ -1,23 +1,18 @@
-"""Where a command runs: its cluster flags, and the commands `submit` and `config`."""
+"""Where a command runs: its cluster flags, and the command `config`."""
 
 import logging
-import os
-import re
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from cyclopts import Group, Parameter
 
 from distglasso._cluster import opened
 from distglasso._cluster.signals import Stopped, stopping
-from distglasso._errors import InputError, warn
-
-if TYPE_CHECKING:
-    from distglasso._cluster.driver import Command
+from distglasso._errors import InputError
 
 Overrides = Annotated[
     tuple[str, ...], Parameter(name="--set", negative=(), show_default=False, json_list=False)
@@ -61,12 +56,8 @@ class Running:
     @contextmanager
     def connect(self, *, quiet: bool = False) -> Iterator[Any]:
         """Yield a Client, or None for threads. A signal ends the block with SystemExit."""
-        try:
-            with stopping(), _telling(quiet), ExitStack() as stack:
-                yield self._client(stack)
-        except Stopped as stop:
-            print(f"Stopped by {stop.signal.name}.", file=sys.stderr)
-            raise
+        with supervised(quiet), ExitStack() as stack:
+            yield self._client(stack)
 
     def _client(self, stack: ExitStack) -> Any:
         keys = {name: getattr(self, name) for name in ("tls_ca_file", "tls_cert", "tls_key")}
@@ -91,14 +82,18 @@ class _Stderr(logging.Handler):
 
 
 @contextmanager
-def _telling(quiet: bool) -> Iterator[None]:
-    """Show what becomes of the worker jobs."""
+def supervised(quiet: bool = False) -> Iterator[None]:
+    """Show what becomes of the jobs, and leave in good order at a signal."""
     logger, handler = logging.getLogger("distglasso.cluster"), _Stderr()
     level = logger.level
     logger.setLevel(logging.WARNING if quiet else logging.INFO)
     logger.addHandler(handler)
     try:
-        yield
+        with stopping():
+            yield
+    except Stopped as stop:
+        print(f"Stopped by {stop.signal.name}.", file=sys.stderr)
+        raise
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
@@ -124,84 +119,3 @@ def config(name: str | None = None, /) -> None:
         print(files[name].read_text("utf-8"), end="")
     else:
         raise InputError(f"No configuration named {name!r} is shipped. {suggestion(name, files)}")
-
-
-def submit(
-    *command: str,
-    cluster: str,
-    overrides: Overrides = (),
-    dry_run: Annotated[bool, Parameter(negative=())] = False,
-) -> None:
-    """Run a command as a batch job, which starts the worker jobs itself. Prints the job's id.
-
-    For example: distglasso submit --cluster slurm -- path data.zarr -o path.zarr
-
-    Parameters
-    ----------
-    command
-        After --, a distglasso command with its arguments.
-    cluster
-        A YAML file, or a name that `distglasso config` lists.
-    overrides
-        KEY=VALUE: change one cluster setting, such as driver.walltime=8h. May be repeated.
-    dry_run
-        Print the job scripts and submit nothing.
-    """
-    from distglasso._cluster.config import assignments, load
-    from distglasso._cluster.driver import Submission
-
-    job = Submission(load(cluster, assignments(overrides)), _understood(command, dry_run))
-    if dry_run:
-        print(job.scripts(), end="")
-        return
-    job_id = job.submit()
-    print(job_id)
-    print(f"Submitted job {job_id}. Its log will be in {job.logs}", file=sys.stderr)
-    if job.checkpoint is not None:
-        print(f"It keeps its state in {job.checkpoint}", file=sys.stderr)
-
-
-def _understood(words: Sequence[str], dry_run: bool) -> "Command":
-    """Parse the command now, so that a mistake costs no time in the queue."""
-    from distglasso._cli.app import app
-    from distglasso._cluster.driver import Command
-
-    words = words[1:] if words and words[0] == "distglasso" else words
-    if not words or words[0] in ("submit", "config") or words[0].startswith("-"):
-        raise InputError(
-            "Give the command to run after --, as in: "
-            "distglasso submit --cluster slurm -- path data.zarr -o path.zarr"
-        )
-    function, bound, _ = app.parse_args(list(words))
-    if function is not app[words[0]].default_command:
-        raise InputError(f"That needs no job: run `distglasso {words[0]} --help` by itself.")
-    bound.apply_defaults()
-    given = bound.arguments
-    running, output = given.get("running"), given.get("output")
-    if running is not None and running.cluster is not None:
-        raise InputError("Give --cluster to submit, before the --, and not to the command.")
-    if running is not None and running.overrides and _needs_workers(running):
-        raise InputError("Give --set to submit, before the --, and not to the command.")
-    local = None if output is None or "://" in output else Path(output).expanduser()
-    overwrite = given.get("overwrite", False)
-    if not dry_run:
-        if "checkpoint" in given and output is None:
-            raise InputError("The job's model would be lost: add -o MODEL.zarr to the command.")
-        if local is not None and os.path.lexists(local) and not overwrite:
-            raise InputError(f"{local} exists. Choose another name, or add --overwrite.")
-    data = given.get("data")
-    # Only a warning: some file systems are mounted on compute nodes alone.
-    if data and not re.search(r"[:*?[]", data) and not os.path.exists(os.path.expanduser(data)):
-        warn(f"{data} does not exist here. The job fails unless its node can see it.")
-    return Command(
-        words,
-        needs_workers=running is not None and _needs_workers(running),
-        resumable="checkpoint" in given,
-        checkpoint=given.get("checkpoint"),
-        output=local,
-        overwrite=overwrite,
-    )
-
-
-def _needs_workers(running: Running) -> bool:
-    return running.workers is None and running.scheduler is None

@@ -41,10 +41,10 @@ def cluster(
     **overrides
         Values that replace those of the configuration, such as ``jobs=8``.
 
-    Yields
-    ------
-    distributed.Client
-        The current client.
+    Returns
+    -------
+    context manager
+        Entering it gives a ``distributed.Client``, which is the current one inside the block.
 
     Raises
     ------
@@ -55,6 +55,17 @@ def cluster(
 
     Examples
     --------
+    >>> import distglasso as dg
+    >>> data = dg.simulate(500, 5, seed=0)
+    >>> with dg.cluster(workers=1) as client:
+    ...     model = dg.fit(data, alpha=0.1)
+    ...     len(client.nthreads())
+    1
+    >>> model.precision.shape
+    (5, 5)
+
+    From a login node, with workers in eight batch jobs:
+
     >>> with dg.cluster("slurm", jobs=8, queue="short"):  # doctest: +SKIP
     ...     path = dg.fit_path("data.zarr")
     """

@@ -9,6 +9,7 @@ from typing import Any
 import yaml
 
 from distglasso._cluster import values
+from distglasso._cluster.sizes import resized
 from distglasso._errors import InputError
 
 Config = dict[str, Any]
@@ -206,13 +207,7 @@ def load(source: Any, overrides: Mapping[str, Any] | None = None) -> Config:
 
 def for_driver(config: Config) -> Config:
     """The driver job's settings: the workers', changed by the section `driver`."""
-    result = {**config, **_fill({}, _DRIVER, "the driver"), "processes": 1}
-    if config["driver"].keys() & {"cores", "memory"}:
-        # These spell out a worker job's size, and would overrule the driver's.
-        result.update(dict.fromkeys(config.keys() & {"job_cpu", "job_mem", "ncpus", "mem"}))
-        if config["kind"] == "pbs":
-            result["resource_spec"] = None
-    return result | config["driver"]
+    return resized({**config, **_fill({}, _DRIVER, "the driver"), "processes": 1}, config["driver"])
 
 
 def for_existing(overrides: Mapping[str, Any]) -> Config:

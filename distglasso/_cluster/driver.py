@@ -1,6 +1,7 @@
 """Running the driver as a batch job."""
 
 import math
+import os
 import secrets
 import shutil
 import time
@@ -9,15 +10,21 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import yaml
+from dask.utils import parse_bytes
 
 from distglasso._cluster import shell
 from distglasso._cluster.config import Config, for_driver, margin
 from distglasso._cluster.jobs import private_parent
 from distglasso._cluster.keeper import REQUEUE_STATUS
+from distglasso._cluster.refusals import retrying
 from distglasso._cluster.scripts import Template, worker_script, worker_template
 from distglasso._cluster.values import seconds
 from distglasso._errors import ClusterError, InputError
 from distglasso._extras import require
+from distglasso._limits import JOB_MEMORY
+
+# Seconds for which `submit` goes on trying, with a person waiting.
+_PATIENCE = 300
 
 
 @dataclass(frozen=True)
@@ -85,13 +92,16 @@ class Submission:
             # A copy, so that editing the configuration does not change a queued job.
             copy = "# format_version: 1\n" + yaml.safe_dump(self._config, sort_keys=False)
             (self._folder / "cluster.yaml").write_text(copy, "utf-8")
-            (self._folder / "driver.sh").write_text(self._script, "utf-8")
-            return self._template.queue.submit(self._folder / "driver.sh")
+            script = self._folder / "driver.sh"
+            script.touch(0o700)
+            script.write_text(self._script, "utf-8")
         except OSError as error:
             shutil.rmtree(self._folder, ignore_errors=True)
             raise ClusterError(
                 f"Cannot write the job's script to {self._folder}: {error}."
             ) from None
+        patience = min(seconds(self._config["wait"]), _PATIENCE)
+        return retrying(lambda: self._template.queue.submit(script), patience)
 
     def _directives(self) -> list[str]:
         return {
@@ -114,6 +124,9 @@ class Submission:
             # Without a checkpoint, a second run would get no further than the first.
             f"--max-requeues={driver['max_requeues'] if command.resumable else 0}",
         ]
+        if driver["kind"] in ("lsf", "htcondor"):
+            # These keep only the last run's output when they requeue a job.
+            keep.append(f"--log={self._folder / 'driver.log'}")
         if command.needs_workers:
             run.append(f"--cluster={self._folder / 'cluster.yaml'}")
         if self.checkpoint != command.checkpoint:
@@ -126,4 +139,8 @@ class Submission:
         # SECONDS is what the prologue took.
         timer = f"--stop-after=$(({int(seconds(driver['walltime']) - self._ahead)} - SECONDS))"
         line = f"{shell.join(keep)} {timer} -- {shell.join([*run, *rest])}"
-        return template.render(line, threads=driver["cores"], first=["trap '' USR1"])
+        last = [f"export {JOB_MEMORY}={parse_bytes(driver['memory'])}"]
+        if program := shutil.which(template.queue.submit_command[0]):
+            # PBS and Grid Engine give a job a bare PATH, which may lack their own commands.
+            last.append(f'export PATH="$PATH":{shell.quote(os.path.dirname(program))}')
+        return template.render(line, driver["cores"], first=["trap '' USR1"], last=last)

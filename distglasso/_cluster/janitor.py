@@ -14,14 +14,21 @@ from distglasso._errors import InputError
 _PREFIX = ".distglasso-private-"
 _STALE_AFTER = 24 * 3600
 
-# Each line read is the current list of jobs. The pipe closes when its writer is done or dead.
+# Each line read has the arguments that cancel the current jobs, with ; between two calls.
+# The pipe closes when its writer is done or dead.
 _SCRIPT = """
 trap '' HUP INT TERM USR1 USR2
-folder=$1
+set -f
+folder=$1 status=0
 shift
-while read -r line; do ids=$line; done
+while read -r line; do calls=$line; done
 rm -rf -- "$folder"
-[ -z "$ids" ] || exec "$@" $ids
+IFS=';'
+for call in $calls; do
+    IFS=' '
+    "$@" $call || status=1
+done
+exit $status
 """
 
 
@@ -55,16 +62,17 @@ class Janitor:
         self._touched = time.monotonic()
         _sweep(parent)
 
-    def write(self, name: str, text: str) -> Path:
+    def write(self, name: str, text: str, mode: int = 0o600) -> Path:
         file = self.folder / name
-        file.touch(0o600)
+        file.touch(mode)
         file.write_text(text, "utf-8")
         return file
 
-    def record(self, job_ids: list[str]) -> None:
+    def record(self, calls: list[list[str]]) -> None:
+        """Note the arguments of each call of the cancel command, which hold no space or ;."""
         assert self._process.stdin is not None
         with suppress(OSError, ValueError):
-            self._process.stdin.write(" ".join(job_ids).encode() + b"\n")
+            self._process.stdin.write(";".join(map(" ".join, calls)).encode() + b"\n")
 
     def keep(self) -> None:
         """Show other runs that the folder is still in use."""

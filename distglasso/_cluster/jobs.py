@@ -10,6 +10,7 @@ from pathlib import Path
 from distributed import Client
 from distributed.utils import get_ip_interface
 
+from distglasso._cluster import shell
 from distglasso._cluster.config import LOOPBACK, Config
 from distglasso._cluster.connect import new_keys, own_scheduler
 from distglasso._cluster.janitor import Janitor
@@ -21,7 +22,8 @@ from distglasso._errors import ClusterError, InputError
 
 
 @contextmanager
-def job_cluster(config: Config) -> Iterator[Client]:
+def job_cluster(config: Config, probe: Path | None = None) -> Iterator[Client]:
+    """`probe` is the folder of the doctor's questions, which each job then answers first."""
     template = worker_template(config)
     queue = template.queue
     queue.check()
@@ -37,16 +39,19 @@ def job_cluster(config: Config) -> Iterator[Client]:
 
         def submit(name: str) -> str:
             folder = janitor.folder if keys else None
-            script = worker_script(template, name, host, scheduler.port, folder)
+            script = worker_script(template, name, host, scheduler.port, folder, probe)
             try:
-                if keys and not pool.ids:
+                if keys and not (janitor.folder / "key.pem").exists():
                     for part in ("cert", "key"):
                         janitor.write(f"{part}.pem", keys.get_tls_config_for_role("worker")[part])
-                return queue.submit(janitor.write("worker.sh", script))
+                return queue.submit(janitor.write(f"{name}.sh", script, 0o700))
             except OSError as error:
                 raise ClusterError(f"Cannot write to {janitor.folder}: {error}.") from error
 
-        pool = Pool(config, scheduler, queue, submit, janitor.record)
+        def record(job_ids: list[str]) -> None:
+            janitor.record(queue.cancel_arguments(job_ids))
+
+        pool = Pool(config, scheduler, queue, submit, record)
 
         def tend() -> int:
             janitor.keep()
@@ -58,9 +63,10 @@ def job_cluster(config: Config) -> Iterator[Client]:
                 for job_id in left:
                     with suppress(ClusterError):
                         queue.cancel(job_id)
-                states = queue.states()
+                states = queue.states(left)
                 if left := [job_id for job_id in left if states is None or job_id in states]:
-                    command = " ".join([*queue.cancel_command, *left])
+                    calls = queue.cancel_arguments(left)
+                    command = "; ".join(shell.join(queue.cancel_command + call) for call in calls)
                     logger.warning("Some worker jobs may be left. To be sure, run: %s", command)
 
         stack.callback(cancel)
@@ -94,14 +100,14 @@ def _host(config: Config) -> str:
 
 
 def _advice(pool: Pool, template: Template, host: str) -> str:
-    parts = [pool.refusal] if pool.refusal else []
+    parts = [text for text in (pool.refusal, pool.hold) if text]
     if pending := pool.pending():
         parts.append(
             f"Still queued: job {', '.join(pending)}. Raise the setting wait, or ask for less."
         )
     parts.append(f"The jobs' logs are in {template.logs}")
     with suppress(OSError, ValueError):
-        ours = {job_id.partition(".")[0] for job_id in pool.ids}
+        ours = {re.split("[.@]", job_id)[0] for job_id in pool.ids}
         logs = [
             file
             for file in template.logs.iterdir()

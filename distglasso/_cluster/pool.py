@@ -12,6 +12,7 @@ from typing import Any
 
 from distglasso._cluster.config import Config, margin
 from distglasso._cluster.queues import Queue
+from distglasso._cluster.refusals import TransientError, backoff
 from distglasso._cluster.values import seconds
 from distglasso._cluster.watch import logger
 from distglasso._errors import ClusterError
@@ -28,6 +29,7 @@ class _Job:
     submitted: float
     last_pending: float
     listed: bool = False
+    reason: str = ""
     started: float | None = None
     arrived: float | None = None
     tasks_before: int = 0
@@ -60,14 +62,15 @@ class Pool:
         self._config, self._scheduler, self._queue = config, scheduler, queue
         self._submit, self._record = submit, record
         self._jobs: dict[str, _Job] = {}
-        self._failures = self._refusals = 0
+        self._failures = self._refusals = self._attempts = 0
         self._next_submission = self._next_poll = 0.0
         self._poll_interval = 1.0
         self._cut_off: Counter[Any] = Counter()
         self._lock, self._closed = threading.Lock(), False
-        # For error messages: all jobs so far, why the last was refused, whether a worker ever came.
+        # For error messages: all jobs so far, why the last was refused, why the scheduler last
+        # held one, and whether a worker ever came.
         self.ids: list[str] = []
-        self.refusal = ""
+        self.refusal = self.hold = ""
         self.reached = False
 
     def tend(self) -> int:
@@ -88,7 +91,9 @@ class Pool:
             return [job.id for job in list(self._jobs.values())]
 
     def pending(self) -> list[str]:
-        return [job.id for job in self._jobs.values() if job.started is None]
+        """The jobs that have not started, each with the scheduler's reason if it gives one."""
+        waiting = [job for job in self._jobs.values() if job.started is None]
+        return [f"{job.id} ({job.reason})" if job.reason else job.id for job in waiting]
 
     def _follow(self, name: str, job: _Job, workers: list[Any]) -> None:
         now = time.monotonic()
@@ -143,7 +148,7 @@ class Pool:
         """Ask the queue about the jobs that have no workers."""
         if not names or time.monotonic() < self._next_poll:
             return
-        states = self._queue.states()
+        states = self._queue.states([self._jobs[name].id for name in names])
         now = time.monotonic()
         self._next_poll = now + self._poll_interval
         self._poll_interval = min(self._poll_interval * 1.3, _SLOWEST_POLL)
@@ -151,12 +156,16 @@ class Pool:
             return
         for name in names:
             job = self._jobs[name]
-            state = states.get(job.id)
+            state, job.reason = states.get(job.id, (None, ""))
             job.listed |= state is not None
             if state == "pending":
                 job.last_pending = now
             elif state == "running":
                 job.mark_started(now)
+            elif state == "failed":
+                how = f"is held by the scheduler: {job.reason.rstrip('.') or 'no reason given'}"
+                self.hold = f"Job {job.id} {how}."
+                self._lose(name, how)
             elif job.retirement is not None:
                 continue
             elif job.arrived is not None:
@@ -193,20 +202,22 @@ class Pool:
             try:
                 self._add()
             except ClusterError as error:
-                if not self.ids:
+                # Once a job has been accepted, the configuration is not at fault.
+                if not self.ids and not isinstance(error, TransientError):
                     raise
-                # Most likely a limit on queued jobs, or a busy controller: both pass.
                 if not self._refusals:
-                    logger.warning("%s\nGoing on with fewer jobs, and trying again.", error)
+                    logger.warning("%s\nGoing on without that job, and trying again.", error)
                 self.refusal, self._refusals = str(error), self._refusals + 1
-                self._next_submission = time.monotonic() + 2 ** min(self._refusals, 6)
+                self._next_submission = time.monotonic() + backoff(self._refusals)
                 return
 
     def _add(self) -> None:
         with self._lock:
             if self._closed:
                 return
-            name, now = f"job{len(self.ids)}", time.monotonic()
+            # A submission that timed out may have been queued, so its name is not used again.
+            name, now = f"job{self._attempts}", time.monotonic()
+            self._attempts += 1
             job = self._jobs[name] = _Job(self._submit(name), submitted=now, last_pending=now)
             self._record([job.id for job in self._jobs.values()])
         self.ids.append(job.id)

@@ -7,26 +7,18 @@ import sys
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import dask.config
 from dask.utils import parse_bytes
 
 from distglasso._cluster import shell
 from distglasso._cluster.config import LOOPBACK, SITE, Config
+from distglasso._cluster.jobqueue import job_class
 from distglasso._cluster.queues import Queue
 from distglasso._cluster.tuning import environment
 from distglasso._cluster.values import seconds
 from distglasso._errors import InputError
-from distglasso._extras import require
 
-_CLASSES = {
-    "slurm": "SLURMJob",
-    "pbs": "PBSJob",
-    "sge": "SGEJob",
-    "lsf": "LSFJob",
-    "htcondor": "HTCondorJob",
-}
 _LOGS = {
     "slurm": ["-o {logs}/{name}-%j.log", "--open-mode=append"],
     "pbs": ["-o {logs}/", "-j oe"],
@@ -67,9 +59,7 @@ class Template:
 
     def _new_job(self, directives: list[str]) -> Any:
         config, kind = self.config, self.config["kind"]
-        # On import it makes Ctrl-C exit with status 0, and fails outside the main thread.
-        with patch("signal.signal"):
-            module = require(f"dask_jobqueue.{kind}", "cluster", f"A {kind} cluster")
+        new_job, skipped = job_class(kind), config["job_directives_skip"]
         options = {key: config[key] for key in ("cores", "memory", "processes", *SITE[kind])}
         extra = config["job_extra_directives"]
         total = math.ceil(seconds(config["walltime"]))
@@ -83,14 +73,22 @@ class Template:
             options["walltime"] = "{:02}:{:02}".format(*divmod(math.ceil(total / 60), 60))
         try:
             with dask.config.set({f"jobqueue.{kind}.log-directory": None}):
-                return getattr(module, _CLASSES[kind])(
+                job = new_job(
                     name=self.name,
                     job_name=self.name,
-                    job_directives_skip=config["job_directives_skip"],
+                    # For HTCondor it takes only whole keys of its own, and fails on any other.
+                    job_directives_skip=[] if kind == "htcondor" else skipped,
                     **options,
                 )
         except (KeyError, ValueError) as error:
             raise InputError(f"dask-jobqueue refused the configuration: {error!r}.") from error
+        if kind == "htcondor":
+            job.job_header_dict = {
+                key: value
+                for key, value in job.job_header_dict.items()
+                if key in extra or not any(text in f"{key} = {value}" for text in skipped)
+            }
+        return job
 
     def make_logs(self) -> None:
         try:
@@ -138,8 +136,18 @@ def worker_template(config: Config) -> Template:
     return Template(config, "worker", ["--no-requeue"] if config["kind"] == "slurm" else [])
 
 
-def worker_script(template: Template, name: str, host: str, port: object, keys: Path | None) -> str:
-    """A job of workers for the scheduler at `host` and `port`. `keys` is their folder."""
+def worker_script(
+    template: Template,
+    name: str,
+    host: str,
+    port: object,
+    keys: Path | None,
+    probe: Path | None = None,
+) -> str:
+    """A job of workers for the scheduler at `host` and `port`.
+
+    `keys` is their folder, and `probe` that of the doctor's script, to be run first.
+    """
     config = template.config
     processes = config["processes"]
     words = [
@@ -153,17 +161,19 @@ def worker_script(template: Template, name: str, host: str, port: object, keys: 
     if keys:
         words += ["--tls-ca-file", keys / "cert.pem", "--tls-cert", keys / "cert.pem"]
         words += ["--tls-key", keys / "key.pem"]
-    scratch = config["local_directory"]
-    parts = [
-        shell.join(words),
-        "--local-directory",
-        shell.quote_with_variables(scratch) if scratch else '"${SLURM_TMPDIR:-${TMPDIR:-/tmp}}"',
-    ]
+    scratch = '"${SLURM_TMPDIR:-${TMPDIR:-/tmp}}"'
+    if config["local_directory"]:
+        scratch = shell.quote_with_variables(config["local_directory"])
+    parts = [shell.join(words), "--local-directory", scratch]
     setup = (
         []
         if config["dashboard_address"]
         else ["export DASK_DISTRIBUTED__WORKER__HTTP__ROUTES='[]'"]
     )
+    if probe:
+        # In a subshell, an unset variable leaves the name empty and the job alive to say so.
+        ask = f'{shell.join([template.python, "-", probe])} "$(printf %s {scratch})"'
+        setup.append(f"{ask} {shell.join([host, port])} < {shell.quote(probe)}/probe.py || exit")
     extra = config["worker_extra_args"]
     if any(
         word.partition("=")[0] in ("--host", "--interface", "--listen-address") for word in extra

@@ -35,6 +35,12 @@ def stopping() -> Iterator[None]:
             raised = True
             raise Stopped(number)
 
+    def interrupt(number: int, frame: Any) -> None:
+        # LSF follows SIGINT with SIGTERM. A person's second Ctrl-C still gets through.
+        nonlocal raised
+        raised = True
+        raise KeyboardInterrupt
+
     def resend(unraisable: Any) -> None:
         # Python drops an exception that lands in a __del__, and Dask's futures have one.
         nonlocal raised
@@ -42,6 +48,7 @@ def stopping() -> Iterator[None]:
             raised = False
             threading.Timer(0.05, os.kill, (os.getpid(), unraisable.exc_value.signal)).start()
         else:
+            raised &= not isinstance(unraisable.exc_value, KeyboardInterrupt)
             previous_hook(unraisable)
 
     # A signal that is ignored, as HUP is under nohup, stays ignored.
@@ -50,9 +57,13 @@ def stopping() -> Iterator[None]:
     sys.unraisablehook = resend
     for number in numbers:
         signal.signal(number, handle)
+    if interruptible := signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, interrupt)
     try:
         yield
     finally:
         for number in numbers:
             signal.signal(number, signal.SIG_DFL)
+        if interruptible:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
         sys.unraisablehook = previous_hook

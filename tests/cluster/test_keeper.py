@@ -1,13 +1,14 @@
 """The submitted job's first process, with small shell commands for drivers."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
 
 import pytest
 
-ENDLESS = "touch started; exec sleep 600"
+ENDLESS = "touch begun; exec sleep 600"
 
 
 @pytest.fixture
@@ -32,11 +33,21 @@ def test_a_driver_that_does_not_stop_is_killed(keeper):
     assert keeper(deaf, "--grace=0.1").wait() == 99
 
 
-def test_a_cancelled_job_is_not_requeued(keeper, tmp_path, until):
-    process = keeper(ENDLESS)
-    until((tmp_path / "started").exists)
-    process.send_signal(signal.SIGTERM)
-    assert process.wait() == 143
+@pytest.mark.parametrize(("kind", "number"), [("sge", signal.SIGTERM), ("lsf", signal.SIGINT)])
+def test_a_cancelled_job_is_not_requeued(keeper, tmp_path, until, kind, number):
+    process = keeper(ENDLESS, kind=kind, stderr=subprocess.PIPE)
+    until((tmp_path / "begun").exists)
+    process.send_signal(number)
+    said = process.communicate()[1].decode()
+    assert process.returncode == 143
+    assert "stopped the job" in said and "Traceback" not in said
+
+
+def test_a_log_of_its_own_outlasts_a_requeue(keeper, tmp_path):
+    driver = "echo one; kill -USR2 $PPID; exec sleep 600"
+    assert keeper(driver, "--log=log", kind="lsf").wait() == 99
+    assert keeper("echo two >&2", "--log=log", kind="lsf").wait() == 0
+    assert re.fullmatch("one\n.*Requeueing.*\n.*again.\ntwo\n", (tmp_path / "log").read_text())
 
 
 @pytest.mark.parametrize("status", [0, 1, 2])
@@ -57,7 +68,10 @@ def test_a_requeued_job_leaves_its_finished_output(keeper, tmp_path):
 
 
 def test_on_pbs_the_script_is_submitted_again(keeper, tmp_path):
-    (tmp_path / "qsub").write_text('#!/bin/sh\necho "$@" > submitted\n')
+    (tmp_path / "qsub").write_text(
+        "#!/bin/sh\n[ -e once ] || { touch once; echo cannot connect to server; exit 1; }\n"
+        'echo "$@" > submitted\n'
+    )
     (tmp_path / "qsub").chmod(0o755)
     environment = {**os.environ, "PATH": f"{tmp_path}:{os.environ['PATH']}", "PBS_O_WORKDIR": "."}
     assert keeper(ENDLESS, "--stop-after=0", kind="pbs", env=environment).wait() == 0

@@ -15,6 +15,7 @@ import pytest
 from distributed import LocalCluster, Security, get_client
 
 import distglasso as dg
+from distglasso._cli import main
 from distglasso._cli.running import Running
 from distglasso._cluster.janitor import Janitor
 from distglasso._cluster.signals import Stopped, stopping
@@ -175,6 +176,17 @@ def test_a_signal_stops_the_run_but_not_its_clean_up(number, capsys):
     assert signal.getsignal(number) == signal.SIG_DFL
 
 
+def test_sigterm_does_not_cut_short_the_clean_up_after_sigint():
+    before, cleaned = signal.signal(signal.SIGINT, signal.default_int_handler), False
+    with pytest.raises(KeyboardInterrupt), stopping():
+        try:
+            signal.raise_signal(signal.SIGINT)
+        finally:
+            signal.raise_signal(signal.SIGTERM)
+            cleaned = True
+    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler and cleaned
+
+
 def test_a_signal_during_a_finalizer_is_not_lost():
     class Unlucky:
         def __del__(self):
@@ -207,3 +219,21 @@ def test_the_driver_does_not_keep_the_models_of_old_passes():
         path = dg.fit_path(data, [0.1], gamma=[0.05 + 0.005 * k for k in range(20)])
         assert path.n_passes > 60
         assert models() - before <= 20
+
+
+def test_local_workers_share_the_jobs_memory(monkeypatch):
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "3000")
+    with dg.cluster(workers=2) as client:
+        limits = [worker.memory_limit for worker in client.cluster.scheduler.workers.values()]
+    assert limits == [1500 * 2**20] * 2
+
+
+def test_the_doctor_on_this_machine(tmp_path, capsys):
+    (tmp_path / "a file").touch()
+    flags = ["--cluster=local", f"--set=local_directory={tmp_path}/a file/scratch"]
+    assert main(["doctor", *flags, f"{tmp_path}/a*"]) == 2
+    out, err = capsys.readouterr()
+    assert "can read" in out and "(Not a directory)" in out and "failed: scratch." in err
+    assert main(["doctor", *flags, "memory://me:secret@absent?token=secret"]) == 2
+    out = capsys.readouterr().out
+    assert "cannot read memory://absent" in out and "secret" not in out

@@ -7,6 +7,7 @@ import pytest
 
 import distglasso as dg
 from distglasso._cluster import config, pool
+from distglasso._cluster.listings import Entry
 
 
 class Site:
@@ -36,9 +37,10 @@ class Site:
     def retire_workers(self, addresses, close_workers):
         pass
 
-    def states(self):
+    def states(self, job_ids):
         self.polls += 1
-        return dict(self.jobs) if self.answers else None
+        entries = {job: Entry(*self.jobs[job].split(": ")) for job in job_ids if job in self.jobs}
+        return entries if self.answers else None
 
     def cancel(self, job):
         self.jobs.pop(job, None)
@@ -77,7 +79,7 @@ def test_a_refused_job_is_submitted_later(monkeypatch):
     assert list(site.jobs) == ["job0"] and site.pool.refusal == "too many jobs"
     site.limit = 2
     site.pass_time(70)
-    assert list(site.jobs) == ["job0", "job2"]
+    assert list(site.jobs.values()) == ["running", "pending"] and not site.pool.refusal
 
 
 def test_a_silent_queue_costs_no_job_its_place(monkeypatch):
@@ -124,3 +126,14 @@ def test_a_task_longer_than_the_wall_time_is_an_error(monkeypatch):
             site.start(f"job{number}", executing=[SimpleNamespace(key="solve")])
             site.pass_time(3600)
     assert number == 2
+
+
+def test_the_schedulers_reasons_are_shown(monkeypatch, caplog):
+    site = Site(monkeypatch)
+    site.jobs["job0"] = "pending: PartitionTimeLimit"
+    site.pass_time(5)
+    assert site.pool.pending() == ["job0 (PartitionTimeLimit)"]
+    site.jobs["job0"] = "failed: Over the memory limit."
+    site.pass_time(5)
+    assert site.pool.hold == "Job job0 is held by the scheduler: Over the memory limit."
+    assert "Over the memory limit" in caplog.text and list(site.jobs) == ["job1"]

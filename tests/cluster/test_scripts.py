@@ -4,13 +4,13 @@ import os
 import re
 import shlex
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-import distglasso as dg
 from distglasso._cluster import config, shell
 from distglasso._cluster.driver import Command, Submission
 from distglasso._cluster.scripts import worker_script, worker_template
@@ -141,70 +141,35 @@ def test_directives_can_be_skipped():
     assert not re.search("#SBATCH.*(mem|requeue)", worker_script(template, "j", "h", 1, None))
 
 
-@pytest.fixture
-def stand_in(tmp_path, monkeypatch):
-    """Make a scheduler's command that prints some text. No other program can be found."""
-    monkeypatch.setenv("PATH", str(tmp_path))
-
-    def make(name, text, status=0):
-        (tmp_path / name).write_text(f"#!/bin/sh\necho {shlex.quote(text)}\nexit {status}\n")
-        (tmp_path / name).chmod(0o755)
-
-    return make
+def test_htcondor_directives_can_be_skipped_whoever_wrote_them():
+    skipped = ["Stream_", "RequestDisk", "absent"]
+    template = worker_template(config.load("htcondor", {"job_directives_skip": skipped}))
+    script = worker_script(template, "j", "h", 1, None)
+    assert "RequestCpus" in script and not re.search("Stream_|RequestDisk", script)
 
 
 @pytest.mark.parametrize(
-    ("kind", "submit", "answer", "lister", "listing"),
+    ("workers", "driver"),
     [
-        (
-            "slurm",
-            "sbatch",
-            "Maintenance on 3 May\nSubmitted batch job 11",
-            "squeue",
-            "11 R\n12 PD\n13 CG",
-        ),
-        (
-            "pbs",
-            "qsub",
-            "11.server",
-            "qstat",
-            "server:\nJob ID Username Queue Jobname SessID NDS TSK Memory Time S Time\n"
-            "11.server u q name 7 1 8 30gb 02:00 R 00:01\n"
-            "12.server u q name -- 1 8 30gb 02:00 Q --\n13.server u q name 7 1 8 30gb 02:00 C --",
-        ),
-        (
-            "sge",
-            "qsub",
-            'Your job 11 ("name") has been submitted',
-            "qstat",
-            "job-ID prior name user state submit/start at queue\n-----\n"
-            "11 0.5 name u r 01/02/2026 10:00:00 q@node 8\n"
-            "12 0.0 name u qw 01/02/2026 10:00:00 8\n13 0.0 name u Eqw 01/02/2026 10:00:00 8",
-        ),
-        (
-            "lsf",
-            "bsub",
-            "Job <11> is submitted to queue <q>.",
-            "bjobs",
-            "JOBID USER STAT QUEUE FROM_HOST\n11 u RUN q login\n12 u PEND q login\n13 u EXIT q l",
-        ),
-        (
-            "htcondor",
-            "condor_submit",
-            "1 job(s) submitted to cluster 11.",
-            "condor_q",
-            "11.0 2\n12.0 1\n13.0 5",
-        ),
+        ("select=1:ncpus=8:mem=32GB:model=bro", "select=1:ncpus=4:mem=2048mb:model=bro"),
+        ("nodes=1:ppn=8:fast,mem=32gb,pmem=4gb", "nodes=1:ppn=4:fast,mem=2048mb,pmem=4gb"),
+        ("select=1:ncpus=8:mpiprocs=1:ompthreads=8", "select=1:ncpus=4:mpiprocs=1:ompthreads=4"),
     ],
 )
-def test_the_schedulers_answers_are_read(kind, submit, answer, lister, listing, stand_in):
-    queue = worker_template(config.load(kind)).queue
-    with pytest.raises(dg.ClusterError, match=f"{submit} was not found"):
-        queue.check()
-    stand_in(submit, answer), stand_in(lister, listing)
-    suffix = ".0" if kind == "htcondor" else ""
-    assert queue.submit(Path(__file__)) == f"11{suffix}"
-    assert queue.states() == {f"11{suffix}": "running", f"12{suffix}": "pending"}
-    # A scheduler that does not answer is not one without jobs.
-    stand_in(lister, "timed out", status=1)
-    assert queue.states() is None
+def test_the_pbs_driver_keeps_the_sites_resources(workers, driver):
+    settings = config.load("pbs", {"resource_spec": workers, "driver.memory": "2GiB"})
+    script = Submission(settings, Command(["fit"], needs_workers=True)).scripts()
+    assert re.findall(r"#PBS -l (?!walltime)(.*)", script) == [driver, workers]
+
+
+@pytest.mark.parametrize("threaded", [False, True])
+def test_dask_jobqueue_leaves_ctrl_c_alone(threaded):
+    script = f"""
+import signal
+from concurrent.futures import ThreadPoolExecutor
+from distglasso._cluster.jobqueue import job_class
+before = signal.signal, signal.getsignal(signal.SIGINT)
+ThreadPoolExecutor().submit(job_class, "slurm").result() if {threaded} else job_class("slurm")
+assert before == (signal.signal, signal.getsignal(signal.SIGINT))
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0

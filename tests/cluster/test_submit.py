@@ -2,10 +2,14 @@
 
 import os
 import shlex
+from pathlib import Path
 
 import pytest
+from cyclopts import App
 
 from distglasso._cli import main
+from distglasso._cli.running import Running
+from distglasso._cli.submitting import submitter
 
 SUBMIT = ["submit", "--cluster", "slurm"]
 
@@ -70,3 +74,25 @@ def test_mistakes_cost_no_time_in_the_queue(words, message, capsys):
 def test_a_local_configuration_cannot_be_submitted(capsys):
     assert main(["submit", "--cluster", "local", "--", "path", "data.zarr", "-o", "out.zarr"]) == 2
     assert "--workers N" in capsys.readouterr().err
+
+
+def test_any_command_is_known_by_its_parameters(capsys):
+    app = App()
+
+    @app.command
+    def new_kind(
+        data: list[str],
+        /,
+        *,
+        output: Path | None = None,
+        checkpoint: Path | None = None,
+        running: Running | None = None,
+    ):
+        raise AssertionError("It is only parsed.")
+
+    words = ["new-kind", "data.zarr", "absent.csv", "--output", "out.csv"]
+    with pytest.warns(UserWarning, match="absent.csv does not exist"):
+        submitter(app)(*words, cluster="slurm", dry_run=True)
+    got = " ".join(driver_words(capsys))
+    assert "--max-requeues=20" in got and "--checkpoint=out.csv.checkpoint" in got
+    assert "--cluster=" in got
