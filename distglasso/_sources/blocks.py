@@ -1,78 +1,67 @@
-"""The blocks of a Source as a Dask array, for work that xarray does lazily, such as scoring."""
+"""Working on a Source block by block: as a Dask array, or through a function of each block."""
 
 import uuid
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
-from distglasso._sources.common.values import Packing, float_dtype, to_float
-from distglasso._sources.source import Source
+from distglasso._sources.common.layout import check_size
+from distglasso._sources.common.values import float_dtype, to_float
+from distglasso._sources.source import Reader, Source
 
 
 def as_dask(source: Source) -> da.Array:
     """The table in native floats, one chunk a block."""
-    rows = source.rows
+    rows, name = source.rows, f"read-{uuid.uuid4().hex}"
     if isinstance(rows, da.Array):
         return rows
-    chunks = (tuple(np.diff(source.bounds).tolist()), (source.n_features,))
-    if not isinstance(rows, np.ndarray):
-        return _from_reader(_Rows(rows, (source.n_samples, source.n_features)), chunks)
     dtype = float_dtype(rows.dtype, source.name)
-    name = f"read-{uuid.uuid4().hex}"
-    convert = partial(to_float, dtype=dtype, name=source.name)
-    edges = zip(source.bounds[:-1], source.bounds[1:], strict=True)
-    layer = {(name, i, 0): (convert, rows[start:stop]) for i, (start, stop) in enumerate(edges)}
+    spans = enumerate(zip(source.bounds[:-1].tolist(), source.bounds[1:].tolist(), strict=True))
+    layer: dict[Any, Any]
+    if isinstance(rows, np.ndarray):
+        convert = partial(to_float, dtype=dtype, name=source.name)
+        layer = {(name, i, 0): (convert, rows[start:stop]) for i, (start, stop) in spans}
+    else:
+        layer = {(name, i, 0): (_read, f"reader-{name}", *span) for i, span in spans}
+        layer[f"reader-{name}"] = rows
+    chunks = (tuple(np.diff(source.bounds).tolist()), (source.n_features,))
     return da.Array(layer, name, chunks, meta=np.empty((0, 0), dtype))
 
 
-def field_as_dask(array: Any, packing: Packing, name: str, first: tuple[int, ...]) -> da.Array:
-    """A NumPy array, Dask array or Slab as decoded values, with the axes `first` in front."""
-    if isinstance(array, np.ndarray):
-        array = da.from_array(array, name=False, asarray=False)
-    elif not isinstance(array, da.Array):
-        chunks = da.core.normalize_chunks(
-            "auto", array.shape, dtype=array.dtype, previous_chunks=tuple(array.chunks)
-        )
-        array = _from_reader(_Boxes(array), chunks)
-    elif hasattr(array._meta, "todense"):
-        dense = np.empty((0,) * array.ndim, float_dtype(array.dtype, name))
-        array = array.map_blocks(partial(to_float, dtype=dense.dtype, name=name), meta=dense)
-    array = da.moveaxis(array, first, range(len(first)))
-    if packing == Packing():
-        return array
-    meta = np.empty((0,) * array.ndim, packing.dtype(array.dtype, name))
-    return array.map_blocks(partial(_unpack, packing, name), meta=meta)
+def _read(reader: Reader, start: int, stop: int) -> np.ndarray:
+    return reader.read(start, stop)
 
 
-def _unpack(packing: Packing, name: str, block: np.ndarray) -> np.ndarray:
-    return packing.unpack(np.array(block), name)
+def map_blocks(source: Source, function: Callable[[np.ndarray], np.ndarray]) -> Source:
+    """Pass each block through `function`, which gives it the features that `source` lists."""
+    rows = source.rows
+    if isinstance(rows, da.Array):
+        chunks = (rows.chunks[0], (source.n_features,))
+        return replace(source, rows=rows.map_blocks(function, chunks=chunks, meta=rows._meta))
+    in_memory = isinstance(rows, np.ndarray)
+    return replace(source, rows=function(rows) if in_memory else _Mapped(rows, function))
 
 
-def _from_reader(reader: Any, chunks: Any) -> da.Array:
-    meta = np.empty((0,) * reader.ndim, reader.dtype)
-    name = f"read-{uuid.uuid4().hex}"
-    return da.from_array(reader, chunks, name=name, getitem=_get, fancy=False, meta=meta)
+def keep_features(source: Source, positions: np.ndarray) -> Source:
+    check_size(source.n_samples, len(positions), source.name)
+    features = source.features.isel(feature=positions)
+    ordinal = tuple(label for label in source.ordinal if label in features.indexes["feature"])
+    source = replace(source, features=features, ordinal=ordinal)
+    return map_blocks(source, partial(np.take, indices=positions, axis=1))
 
 
-def _get(reader: Any, box: tuple[slice, ...]) -> np.ndarray:
-    return reader[box]
+@dataclass(frozen=True)
+class _Mapped:
+    reader: Reader
+    function: Callable[[np.ndarray], np.ndarray]
 
+    @property
+    def dtype(self) -> np.dtype:
+        return self.reader.dtype
 
-class _Rows:
-    ndim = 2
-
-    def __init__(self, reader: Any, shape: tuple[int, int]) -> None:
-        self.reader, self.shape, self.dtype = reader, shape, reader.dtype
-
-    def __getitem__(self, box: tuple[slice, ...]) -> np.ndarray:
-        return self.reader.read(box[0].start, box[0].stop)
-
-
-class _Boxes:
-    def __init__(self, slab: Any) -> None:
-        self.slab, self.shape, self.dtype, self.ndim = slab, slab.shape, slab.dtype, len(slab.shape)
-
-    def __getitem__(self, box: tuple[slice, ...]) -> np.ndarray:
-        return self.slab.read(box)
+    def read(self, start: int, stop: int) -> np.ndarray:
+        return self.function(self.reader.read(start, stop))

@@ -92,6 +92,9 @@ def _write(source: Source, path: Path) -> None:
         "distglasso_version": __version__,
         "distglasso_labelled": int(source.labelled),
     }
+    if source.ordinal:
+        positions = labels.indexes["feature"].get_indexer(list(source.ordinal))
+        labels.attrs["distglasso_ordinal"] = positions.tolist()
     # Zarr v3 specifies only strings of variable length.
     fixed = {k: v for k, v in labels.coords.variables.items() if v.dtype.kind in "US"}
     labels = labels.assign_coords({k: (v.dims, plain(v.values), v.attrs) for k, v in fixed.items()})

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,8 @@ import xarray as xr
 
 from distglasso._errors import InputError
 from distglasso._sources.common.fields import from_array
-from distglasso._sources.frames.columns import frame_values, from_frame
+from distglasso._sources.frames.columns import frame_values
+from distglasso._sources.frames.dataframes import from_frame
 from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 
@@ -25,12 +26,18 @@ def open_source(
     storage_options: Mapping[str, Any] | None = None,
     allow_unwritten: bool = False,
     table_options: Mapping[str, Any] | None = None,
+    side: Sequence[Hashable] = (),
 ) -> Source:
-    """Open `data` as a table of samples by features."""
+    """Open `data` as a table of samples by features, less the side data that `side` names."""
     options = ReadOptions.of(
-        dim, variable, transpose, storage_options, allow_unwritten, table_options
+        dim, variable, transpose, storage_options, allow_unwritten, table_options, side
     )
-    return open_with(data, options)
+    source = open_with(data, options)
+    if not options.side:
+        return source
+    from distglasso._sources.side import with_side
+
+    return with_side(source, options.side)
 
 
 def _is(data: Any, module: str, *classes: str) -> bool:
@@ -78,7 +85,7 @@ def open_with(data: Any, options: ReadOptions) -> Source:
 
         return from_sparse(data, options)
     if _is(data, "dask.dataframe", "DataFrame"):
-        from distglasso._sources.frames.dask_frames import from_dask_frame
+        from distglasso._sources.frames.dataframes import from_dask_frame
 
         return from_dask_frame(data, options)
     if _is(data, "anndata", "AnnData"):

@@ -1,6 +1,6 @@
 """The reading keywords, checked once."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,6 +19,8 @@ class ReadOptions:
     storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
     allow_unwritten: bool = False
     table: Mapping[str, Any] = field(default_factory=dict)
+    # The columns, coordinates or variables that go with the samples and are not fitted.
+    side: tuple[Hashable, ...] = ()
     # A folder for copies that make one pass through the data cheap. Only `convert` gives one.
     scratch: str | None = None
 
@@ -31,6 +33,7 @@ class ReadOptions:
         storage_options: Mapping[str, Any] | None = None,
         allow_unwritten: bool = False,
         table_options: Mapping[str, Any] | None = None,
+        side: Sequence[Hashable] = (),
     ) -> "ReadOptions":
         for key, value in (("storage_options", storage_options), ("table_options", table_options)):
             if value is not None and not isinstance(value, Mapping):
@@ -41,7 +44,12 @@ class ReadOptions:
                 f"table_options has no key {unknown[0]!r}. It takes {', '.join(TABLE_OPTIONS)}."
             )
         dims, variables = _names(dim, "dim"), _names(variable, "variable")
-        return cls(dims, variables, bool(transpose), storage_options, bool(allow_unwritten), table)
+        side = (side,) if isinstance(side, str) else tuple(dict.fromkeys(side))
+        fitted = tuple(key for key in variables if key not in side)
+        if variables and not fitted:
+            raise InputError(f"{variables[0]!r} cannot be both fitted and set aside. Name others.")
+        flip, allow = bool(transpose), bool(allow_unwritten)
+        return cls(dims, fitted, flip, storage_options, allow, table, side)
 
 
 def _names(value: Any, keyword: str) -> tuple[Hashable, ...]:

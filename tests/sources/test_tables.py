@@ -152,7 +152,7 @@ def test_genes_in_rows(save):
     source = open_source(save(FRAME.T.rename_axis("gene").to_csv()), transpose=True)
     assert_array_equal(values(source), X)
     assert labels(source) == NAMES
-    assert source.sample_coords["sample"][1].tolist() == IDS
+    assert source.sample_coords["sample"].values.tolist() == IDS
 
 
 def test_spellings_of_missing_values(save):
@@ -266,7 +266,7 @@ def test_workbooks(tmp_path):
     book.save(path)
     source = open_source(path)
     assert_array_equal(values(source), X)
-    assert labels(source) == NAMES and source.sample_coords["sample"][1][0] == "2024-01-01"
+    assert labels(source) == NAMES and source.sample_coords["sample"].values[0] == "2024-01-01"
 
     book.copy_worksheet(sheet)["E7"] = datetime.date(2024, 3, 1)
     book.save(path)

@@ -11,7 +11,7 @@ from distglasso._sources.common.fields import from_array
 from distglasso._sources.common.labels import few
 from distglasso._sources.common.places import Place, opening
 from distglasso._sources.common.raw import RawSlab, truncated
-from distglasso._sources.frames.columns import from_frame
+from distglasso._sources.frames.dataframes import from_frame
 from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 

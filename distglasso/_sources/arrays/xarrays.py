@@ -36,6 +36,7 @@ def from_xarray(data: Any, options: ReadOptions) -> Source:
         data = data.to_dataset()
     if isinstance(data, xr.Dataset):
         name = "the Dataset"
+        data = data.set_coords([key for key in options.side if key in data.data_vars])
         keys, samples = choose(data.variables, data.coords, data.attrs, options, name, True)
         variables = {str(key): data.variables[key] for key in keys}
     else:

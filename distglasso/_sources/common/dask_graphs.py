@@ -4,6 +4,7 @@ import math
 import sys
 import uuid
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -14,7 +15,7 @@ from dask.highlevelgraph import HighLevelGraph
 
 from distglasso._errors import InputError
 from distglasso._sources.common.layout import Layout
-from distglasso._sources.common.values import to_float
+from distglasso._sources.common.values import Packing, float_dtype, to_float
 
 
 def with_known_chunks(array: da.Array) -> da.Array:
@@ -49,6 +50,30 @@ def under_new_keys(array: da.Array) -> da.Array:
         for key, task in tasks.items()
     }
     return da.Array(held | renamed, f"{array.name}-{mark}", array.chunks, meta=array)
+
+
+def decoded(array: Any, packing: Packing, name: str, first: tuple[int, ...]) -> da.Array:
+    """A NumPy array, Dask array or Slab as decoded values, with the axes `first` in front."""
+    if isinstance(array, np.ndarray):
+        array = da.from_array(array, name=False, asarray=False)
+    elif not isinstance(array, da.Array):
+        chunks = da.core.normalize_chunks(
+            "auto", array.shape, dtype=array.dtype, previous_chunks=tuple(array.chunks)
+        )
+        meta, key = np.empty((0,) * len(chunks), array.dtype), f"read-{uuid.uuid4().hex}"
+        array = da.map_blocks(partial(_read_box, array), chunks=chunks, meta=meta, name=key)
+    elif hasattr(array._meta, "todense"):
+        dense = np.empty((0,) * array.ndim, float_dtype(array.dtype, name))
+        array = array.map_blocks(partial(to_float, dtype=dense.dtype, name=name), meta=dense)
+    array = da.moveaxis(array, first, range(len(first)))
+    if packing == Packing():
+        return array
+    meta = np.empty((0,) * array.ndim, packing.dtype(array.dtype, name))
+    return array.map_blocks(np.array, meta=array).map_blocks(packing.unpack, name, meta=meta)
+
+
+def _read_box(slab: Any, block_info: Any) -> np.ndarray:
+    return slab.read(tuple(slice(*span) for span in block_info[None]["array-location"]))
 
 
 def table(

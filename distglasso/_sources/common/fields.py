@@ -12,6 +12,7 @@ from distglasso._errors import InputError
 from distglasso._sources.common import layout
 from distglasso._sources.common.labels import (
     GRID_ATTR,
+    along_rows,
     column_features,
     few,
     grid_features,
@@ -132,13 +133,15 @@ def from_fields(
         features = grid_features(variables, others, feature_coords, name)
     # Results have a dimension `feature` of their own.
     renamed = {dim: "sample" if dim == "feature" else sample_name(dim) for dim in samples}
+    own = {key: c for key, c in coords.items() if c.dims and set(c.dims) <= set(samples)}
     sample_coords = {
         renamed.get(key, sample_name(key)): _sample_coord(coord, renamed)
-        for key, coord in coords.items()
-        if coord.dims and set(coord.dims) <= set(samples)
+        for key, coord in own.items()
     }
+    rows_by_dim = dict(zip(samples, shape, strict=True))
+    side = {key: along_rows(own[key], rows_by_dim) for key in options.side if key in own}
     sample_sizes = dict(zip(renamed.values(), shape, strict=True))
-    return Source(rows, bounds, features, labelled, sample_sizes, sample_coords, name)
+    return Source(rows, bounds, features, labelled, sample_sizes, sample_coords, name, side)
 
 
 def _is_converted(labels: xr.Variable | None) -> bool:
@@ -199,12 +202,10 @@ def _rows(
     plan = max(plans, key=lambda pair: pair[0])[1]
 
     if any(is_dask(f.array) or isinstance(f.array, np.ndarray) for f in fields):
-        from distglasso._sources import blocks
-        from distglasso._sources.common.dask_graphs import table
+        from distglasso._sources.common.dask_graphs import decoded, table
 
         arrays = [
-            blocks.field_as_dask(f.array, f.packing, f.name, own)
-            for f, own in zip(fields, axes, strict=True)
+            decoded(f.array, f.packing, f.name, own) for f, own in zip(fields, axes, strict=True)
         ]
         return table(arrays, plan, dtype, [f.name for f in fields]), plan.bounds
     parts = (Part(f.array, own, f.packing, f.name) for f, own in zip(fields, axes, strict=True))

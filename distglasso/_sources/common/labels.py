@@ -15,6 +15,8 @@ from distglasso._errors import warn
 
 GRID_ATTR = "distglasso_grid"
 GRID_VERSION = 1
+# The name that a sample coordinate had in the input, where it could not keep it.
+NAME_ATTR = "distglasso_name"
 
 # A coordinate of one of these names would clash with a variable of the results.
 _TAKEN = frozenset(
@@ -42,6 +44,16 @@ def plain(values: Any) -> np.ndarray:
         return array.astype(np.int64)
     text = [x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in items]
     return np.array(text, dtype=object).reshape(array.shape)
+
+
+def along_rows(variable: xr.Variable, sizes: Mapping[Hashable, int]) -> pd.Series:
+    """A variable over some of the sample dimensions, with one value for each row."""
+    categorical = isinstance(variable.dtype, pd.CategoricalDtype)
+    data = pd.Categorical(variable.data) if categorical else variable.values.ravel()
+    if data.dtype.kind in "SUT":
+        data = plain(data)
+    positions = xr.Variable(variable.dims, np.arange(variable.size).reshape(variable.shape))
+    return pd.Series(data).take(positions.set_dims(dict(sizes)).values.ravel())
 
 
 def spell(values: np.ndarray) -> list[str]:
@@ -81,7 +93,7 @@ def unique(labels: np.ndarray, name: str) -> np.ndarray:
     return np.array(text, dtype=object)
 
 
-def few(items: Sequence[Any], most: int = 8) -> str:
+def few(items: Any, most: int = 8) -> str:
     shown = ", ".join(repr(str(item)) for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
 

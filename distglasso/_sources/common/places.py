@@ -28,6 +28,8 @@ class Place:
 
     url: str
     options: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    # For a part of a table: values that hold for all its rows, such as Hive's partition keys.
+    columns: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
     @classmethod
     def of(cls, path: str | os.PathLike[str], options: Mapping[str, Any] | None) -> "Place":

@@ -25,11 +25,18 @@ class Entry:
     attrs: Mapping[Any, Any]
 
 
-def coordinate_names(entries: Mapping[Any, Any], attrs: Mapping[Any, Any]) -> list[Any]:
-    """The variables that the CF conventions mark as coordinates."""
+def coordinate_names(
+    entries: Mapping[Any, Any], attrs: Mapping[Any, Any], options: ReadOptions
+) -> list[Any]:
+    """The variables that the CF conventions mark as coordinates, and the side data."""
     listed = [attrs, *(entry.attrs for entry in entries.values())]
-    named = {word for own in listed for word in str(own.get("coordinates", "")).split()}
+    named: set[Any] = {word for own in listed for word in str(own.get("coordinates", "")).split()}
+    named |= {key if key in entries else str(key).rpartition(".")[0] for key in options.side}
     return [key for key, entry in entries.items() if key in named or entry.dims == (key,)]
+
+
+def side_names(entries: Mapping[Any, Any], samples: Any) -> tuple[Hashable, ...]:
+    return tuple(k for k, entry in entries.items() if entry.dims and {*entry.dims} <= {*samples})
 
 
 def choose(

@@ -1,25 +1,36 @@
-"""pandas DataFrames, and the rules for columns that Parquet files and Dask frames share."""
+"""The rules for typed columns: which are fitted, which label the rows, and what numbers they hold.
+
+DataFrames, Parquet files and Dask frames all come through here, and text files end here.
+"""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from distglasso._errors import InputError, warn
-from distglasso._sources.common import layout
-from distglasso._sources.common.labels import column_features, few, plain, sample_name
+from distglasso._sources.common.fields import Field, from_fields
+from distglasso._sources.common.labels import NAME_ATTR, few, plain, sample_name
 from distglasso._sources.common.number_text import Numbers
-from distglasso._sources.common.slabs import Part, SlabReader
-from distglasso._sources.common.values import Packing, check_exact, float_dtype, is_real
+from distglasso._sources.common.values import check_exact, float_dtype, is_real
 from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 
 
+def is_ordinal(dtype: Any) -> bool:
+    return isinstance(dtype, pd.CategoricalDtype) and bool(dtype.ordered)
+
+
 def number_dtype(dtype: Any) -> np.dtype | None:
-    """The NumPy type behind a column of real numbers, nullable or not; None for any other."""
-    dtype = getattr(dtype, "numpy_dtype", dtype.subtype if hasattr(dtype, "subtype") else dtype)
+    """The NumPy type behind a column of real numbers or ranks; None for any other."""
+    if is_ordinal(dtype):
+        return np.dtype(np.int32)
+    dtype = dtype.subtype if isinstance(dtype, pd.SparseDtype) else dtype
+    dtype = getattr(dtype, "numpy_dtype", dtype)
     return dtype if is_real(dtype) else None
 
 
@@ -39,6 +50,14 @@ def id_columns(options: ReadOptions, names: Sequence[Any], index: Any, name: str
     return find_columns(wanted, names, name)
 
 
+def side_columns(options: ReadOptions, names: Sequence[Any], name: str) -> dict[Hashable, int]:
+    """The position of each column of side data."""
+    known = list(map(str, names)) if options.side and not options.transpose else []
+    if repeated := [key for key in options.side if known.count(str(key)) > 1]:
+        raise InputError(f"Several columns of {name} are called {few(repeated)}. Rename them.")
+    return {key: known.index(str(key)) for key in options.side if str(key) in known}
+
+
 def warn_set_aside(columns: Sequence[Any], name: str) -> None:
     if columns:
         warn(
@@ -48,86 +67,74 @@ def warn_set_aside(columns: Sequence[Any], name: str) -> None:
         )
 
 
-def coordinate_name(label: Any) -> str:
+def _coordinate_name(label: Any) -> str:
     return sample_name(re.sub(r"[/\s]", "_", str(label)))
 
 
 def from_table(
     values: Any,
     columns: Any,
-    ids: dict[str, Any],
-    transpose: bool,
+    ids: Mapping[str, Any],
+    options: ReadOptions,
     name: str,
-    dim: Hashable = "sample",
+    dim: str = "sample",
 ) -> Source:
-    """An array in memory or a Slab, with its columns' names (or None) and its rows' labels."""
-    if transpose:
-        columns, ids = (
-            next(iter(ids.values()), None),
-            {} if columns is None else {"": plain(columns)},
-        )
-        dim = "sample"
-    n, p = values.shape[:: -1 if transpose else 1]
-    layout.check_size(n, p, name)
-    rows: Any
-    if isinstance(values, np.ndarray):
-        rows = values.T if transpose else values
-    else:
-        rows = SlabReader((Part(values, (int(transpose),), Packing(), name),))
-    bounds = layout.cut(n, 1, layout.rows_per_block(p * values.dtype.itemsize))
-    features = column_features(p if columns is None else columns, name)
-    return Source(rows, bounds, features, columns is not None, {dim: n}, row_coords(ids, dim), name)
-
-
-def row_coords(ids: dict[str, Any], dim: Hashable) -> dict[Hashable, Any]:
-    """The first column of labels is the index; any others keep their own names."""
-    coords: dict[Hashable, Any] = {}
+    """An array or a Slab, with its columns' names (or None) and its rows' labels by name."""
+    dim = "sample" if options.transpose else _coordinate_name(dim)
+    rows, across = ("feature", dim) if options.transpose else (dim, "feature")
+    coords: dict[Hashable, xr.Variable] = {}
+    # The first column of labels is the index; any others keep their own names.
     for key, labels in ids.items():
-        label = coordinate_name(key) if coords else dim
-        coords[f"input_{label}" if label in coords else label] = (dim, labels)
-    return coords
+        label = _coordinate_name(key) if coords else rows
+        label = f"input_{label}" if label in coords or label == across else label
+        attrs = {} if key in ("", label) or options.transpose else {NAME_ATTR: key}
+        coords[label] = xr.Variable(rows, labels, attrs)
+    if columns is not None:
+        coords[across] = xr.Variable(across, plain(columns))
+    return from_fields([Field("data", (rows, across), values, name)], (dim,), coords, options, name)
 
 
-def from_frame(frame: pd.DataFrame, options: ReadOptions, name: str = "the DataFrame") -> Source:
-    ids: dict[str, Any] = {}
-    dim = frame.index.name if isinstance(frame.index.name, str) else "sample"
-    if isinstance(frame.index, pd.MultiIndex):
-        ids[""] = plain(frame.index)
-        for level, key in enumerate(frame.index.names):
-            ids[str(key or f"level_{level}")] = row_labels(frame.index.get_level_values(level))
-    elif not _is_positions(frame.index):
-        ids[""] = row_labels(frame.index)
+@dataclass(frozen=True)
+class Roles:
+    """The positions of the columns to fit, of those that label the rows, and of side data."""
 
-    dtypes = frame.dtypes.tolist()
-    if options.dims or options.variables or any(number_dtype(t) is None for t in set(dtypes)):
-        chosen, labels = split_columns(frame, options, name)
-        ids |= {str(frame.columns[j]): row_labels(frame.iloc[:, j]) for j in labels}
-        frame = frame.iloc[:, chosen]
-    columns = None if _is_positions(frame.columns) else plain(frame.columns)
-    values = frame_values(frame, name)
-    return from_table(values, columns, ids, options.transpose, name, coordinate_name(dim))
+    head: pd.DataFrame
+    features: list[int]
+    labels: list[int]
+    side: dict[Hashable, int]
 
+    @classmethod
+    def of(
+        cls, head: pd.DataFrame, options: ReadOptions, name: str, index: Sequence[str] = ()
+    ) -> "Roles":
+        """From a table or its first rows. The columns `index` are labels in any case."""
+        names = head.columns.tolist()
+        side, labels = side_columns(options, names, name), []
+        if options.dims or index:
+            labels = id_columns(options, names, head.index.name, name)
+            labels += [j for j in find_columns(index, names, name) if j not in labels]
+        if options.variables:
+            return cls(head, find_columns(options.variables, names, name), labels, side)
+        dtypes, taken = head.dtypes.tolist(), {*labels, *side.values()}
+        others = {dtype for dtype in set(dtypes) if number_dtype(dtype) is None}
+        rest = [j for j in range(len(names)) if j not in taken]
+        words = [j for j in rest if dtypes[j] in others and _is_words(head.iloc[:, j], j == 0)]
+        if words and words == rest:
+            raise InputError(f"No column of {name} holds numbers: {few(names)}.")
+        warn_set_aside([names[j] for j in words], name)
+        return cls(head, sorted(set(rest) - set(words)), labels + words, side)
 
-def split_columns(
-    frame: pd.DataFrame, options: ReadOptions, name: str, index: Sequence[str] = ()
-) -> tuple[list[int], list[int]]:
-    """The positions of the columns to fit, and of those that label the rows."""
-    names = frame.columns.tolist()
-    labels = id_columns(options, names, frame.index.name, name)
-    labels += [j for j in find_columns(index, names, name) if j not in labels]
-    if options.variables:
-        return find_columns(options.variables, names, name), labels
-    others = [j for j, dtype in enumerate(frame.dtypes) if number_dtype(dtype) is None]
-    words = [j for j in others if j not in labels and _is_words(frame.iloc[:, j], j == 0)]
-    chosen = sorted(set(range(len(names))) - {*labels, *words})
-    if words and not chosen:
-        raise InputError(f"No column of {name} holds numbers: {few(names)}.")
-    warn_set_aside([names[j] for j in words], name)
-    return chosen, labels + words
+    @property
+    def levels(self) -> dict[Any, pd.CategoricalDtype]:
+        """The categories of each ordinal feature."""
+        return {k: t for k, t in self.head.dtypes.iloc[self.features].items() if is_ordinal(t)}
 
-
-def _is_positions(index: pd.Index) -> bool:
-    return isinstance(index, pd.RangeIndex) and index.start == 0 and index.step == 1
+    def finish(self, source: Source, side: Mapping[Hashable, Any], transpose: bool) -> Source:
+        if transpose:
+            return replace(source, side=side)
+        ordinal = list(map(is_ordinal, self.head.dtypes.iloc[self.features]))
+        labels = tuple(source.features["feature"].values[ordinal].tolist())
+        return replace(source, side=side, side_names=tuple(self.head.columns), ordinal=labels)
 
 
 def row_labels(column: Any) -> np.ndarray:
@@ -149,6 +156,21 @@ def frame_dtype(dtypes: Sequence[Any], name: str) -> np.dtype:
     return np.result_type(np.float32, *floats)
 
 
+def with_levels(part: pd.DataFrame, levels: Mapping[Any, Any], name: str) -> pd.DataFrame:
+    """A part of a table with the categories of the whole, so that its codes mean the same."""
+    part = part.copy(deep=False)
+    for key in levels.keys() & set(part.columns):
+        column, known = part[key], levels[key].categories
+        own = column.cat.categories if is_ordinal(column.dtype) else np.unique(column.dropna())
+        if (np.diff(known.get_indexer(own), prepend=-1) <= 0).any():
+            raise InputError(
+                f"The ordered column {key!r} has the categories {few(own)} in one part of {name} "
+                f"and {few(known)} in another. Give all parts the same categories."
+            )
+        part[key] = column.astype(levels[key])
+    return part
+
+
 def frame_values(frame: pd.DataFrame, name: str, first_row: int | None = None) -> np.ndarray:
     """Every column as floats. Rows are named by the index, or counted from `first_row`."""
     dtypes = frame.dtypes.tolist()
@@ -158,6 +180,7 @@ def frame_values(frame: pd.DataFrame, name: str, first_row: int | None = None) -
     values = np.empty(frame.shape, dtype, order="F")
     for j, (label, column) in enumerate(frame.items()):
         where = f"the column {label!r} of {name}"
+        column = column.cat.codes.where(column.notna()) if is_ordinal(column.dtype) else column
         if (kind := number_dtype(column.dtype)) is not None:
             if kind.kind in "iu" and kind.itemsize == 8:
                 check_exact(column.dropna().to_numpy(kind), where)

@@ -1,10 +1,11 @@
 """AnnData: objects, Zarr stores and .h5ad files. The anndata package is not needed."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 import xarray as xr
 
@@ -65,9 +66,11 @@ def from_anndata(data: Any, options: ReadOptions) -> Source:
         matrix, obs, var = matrix.T, var, obs
     if sp.issparse(matrix):
         matrix = sparse_blocks(matrix, name)
-    return _source(
-        matrix if is_dask(matrix) else np.asarray(matrix), obs, var, False, options, name
-    )
+    matrix = matrix if is_dask(matrix) else np.asarray(matrix)
+    notes = holder.var if _by_genes(options, name) else data.obs
+    side = {key: notes[key] for key in options.side if key in notes}
+    source = _source(matrix, obs, var, False, options, name)
+    return replace(source, side=side, side_names=tuple(notes))
 
 
 def from_annotated_store(
@@ -84,19 +87,37 @@ def from_annotated_store(
         matrix = CompressedSlab.of(slab, path, shape, int(kind.startswith("csc")), name)
     else:
         matrix = slab(path)
-    obs, var = _names(root["obs"]), _names(root["raw/var" if path == "raw/X" else "var"])
-    return _source(matrix, obs, var, _by_genes(options, name), options, name)
+    frames, flip = (
+        (root["obs"], root["raw/var" if path == "raw/X" else "var"]),
+        _by_genes(options, name),
+    )
+    obs, var = (_column(frame, _columns(frame)[0]) for frame in frames)
+    known = _columns(frames[flip])
+    side = {key: pd.Series(_column(frames[flip], key)) for key in options.side if key in known}
+    source = _source(matrix, obs, var, flip, options, name)
+    return replace(source, side=side, side_names=known[1:])
 
 
-def _names(frame: Any) -> np.ndarray:
+def _columns(frame: Any) -> tuple[str, ...]:
+    """The names in a stored frame, that of its index first."""
     if hasattr(frame, "dtype"):  # Before anndata 0.7 a frame was an array of records.
-        return frame[...][frame.dtype.names[0]]
-    index = frame[frame.attrs.get("_index", "_index")]
-    if hasattr(index, "dtype"):
-        return index[...]
-    if "categories" in index:
-        return index["categories"][...][index["codes"][...]]
-    return index["values"][...]
+        return frame.dtype.names
+    return (frame.attrs.get("_index", "_index"), *frame.attrs.get("column-order", ()))
+
+
+def _column(frame: Any, key: Any) -> Any:
+    if hasattr(frame, "dtype"):
+        return plain(frame[...][key])
+    node = frame[key]
+    if "categories" in node.attrs:  # In anndata 0.7 they were kept apart from their codes.
+        codes, node = node[...], frame[f"__categories/{key}"]
+        return pd.Categorical.from_codes(codes, plain(node[...]), bool(node.attrs.get("ordered")))
+    if hasattr(node, "dtype"):
+        return plain(node[...])
+    if "categories" in node:
+        ordered = bool(node.attrs.get("ordered"))
+        return pd.Categorical.from_codes(node["codes"][...], _column(node, "categories"), ordered)
+    return pd.Series(plain(node["values"][...])).mask(node["mask"][...])
 
 
 @dataclass(frozen=True)

@@ -116,7 +116,7 @@ def _survey(place: Place, options: ReadOptions) -> _File:
         engine = _engine(place)
         with _opened(place, engine, group) as dataset:
             entries = dataset.variables
-            names = coordinate_names(entries, dataset.attrs)
+            names = coordinate_names(entries, dataset.attrs, options)
             names += [key for key, v in entries.items() if v.dtype == "S1" and v.dims[:1] == (key,)]
             keys, samples = choose(entries, names, dataset.attrs, options, place.name)
             fields = [_field(place, engine, group, key, entries[key]) for key in keys]

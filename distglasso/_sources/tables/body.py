@@ -5,18 +5,20 @@ import re
 from array import array
 from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import psutil
 
 from distglasso._errors import InputError, warn
-from distglasso._sources.common.number_text import looks_numeric
+from distglasso._sources.common.number_text import Numbers, looks_numeric
 from distglasso._sources.common.raw import RawSlab, scratch_file
 from distglasso._sources.frames.columns import from_table
 from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
-from distglasso._sources.tables.cells import HEAD_ROWS, Row, extent, is_comment, text
+from distglasso._sources.tables.cells import HEAD_ROWS, Row, extent, integers, is_comment, text
 from distglasso._sources.tables.structure import Structure, survey
 
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
@@ -29,6 +31,9 @@ def from_rows(
     rows: Iterator[Row], options: ReadOptions, name: str, separator: str | None
 ) -> Source:
     rows = (row for row in rows if extent(row[1]) and not text(row[1][0]).startswith("```"))
+    side_rows: dict[str, list[Any]] = {}
+    if options.transpose and options.side:
+        rows = _set_aside(rows, set(map(str, options.side)), side_rows)
     head, size = [], 0
     for row in rows:
         head.append(row)
@@ -45,13 +50,13 @@ def from_rows(
     parse = _Parser(structure, name, "Line" if separator else "Row")
 
     values, count, room = array("d"), 0, psutil.virtual_memory().available // 2
-    labels: list[list[str]] = [[] for _ in structure.labels]
+    words: dict[int, list[str]] = {j: [] for j in (*structure.labels, *structure.side.values())}
     place = None if options.scratch is None else scratch_file(options.scratch)
     with ExitStack() as stack:
         spill = None if place is None else stack.enter_context(open(place.url, "wb"))
         for count, (line, cells) in enumerate(body, 1):  # noqa: B007
             values.extend(parse(line, cells))
-            for column, j in zip(labels, structure.labels, strict=True):
+            for j, column in words.items():
                 column.append(text(cells[j]))
             if spill is not None and len(values) > _BATCH:
                 values.tofile(spill)
@@ -75,12 +80,42 @@ def from_rows(
         for j in range(structure.width)
     ]
     ids: dict[str, Any] = {}
-    for j, column in zip(structure.labels, labels, strict=True):
-        ids[titles[j] if titles[j] not in ids else f"{titles[j]} {j + 1}"] = np.array(
-            column, object
-        )
+    for j in structure.labels:
+        ids[f"{titles[j]} {j + 1}" if titles[j] in ids else titles[j]] = np.array(words[j], object)
     columns = [titles[j] for j in structure.values] if structure.names else None
-    return from_table(table, columns, ids, options.transpose, name)
+    side = {key: words[j] for key, j in structure.side.items()}
+    for key in (key for key in options.side if str(key) in side_rows):
+        cells = side_rows[str(key)] + [""] * structure.width
+        side[key] = [text(cells[j]) for j in structure.values]
+    return replace(
+        from_table(table, columns, ids, options, name),
+        side={key: _typed(cells, structure.numbers, key, name) for key, cells in side.items()},
+        side_names=() if options.transpose else tuple(titles),
+    )
+
+
+def _set_aside(rows: Iterator[Row], keys: set[str], found: dict[str, Any]) -> Iterator[Row]:
+    for line, cells in rows:
+        if text(cells[0]) in keys:
+            found[text(cells[0])] = cells
+        else:
+            yield line, cells
+
+
+def _typed(cells: list[str], numbers: Numbers, key: Any, name: str) -> pd.Series:
+    """Side data as numbers if all cells hold one, else as text."""
+    parsed = {cell: numbers.parse(cell) for cell in dict.fromkeys(cells)}
+    words = [cell for cell, number in parsed.items() if number is None]
+    if not words:
+        values = pd.Series(cells).map(parsed)
+        return (
+            values.astype(np.int64) if integers(list(parsed)) and values.notna().all() else values
+        )
+    if 4 * len(words) < len(parsed):
+        warn(f"{key!r} of {name} is mostly numbers, but is read as text, as it holds {words[0]!r}.")
+    # Among words, "none" and "-" are values like any other.
+    gaps = {"", "NA", "N/A", "#N/A", "NaN", "nan", *numbers.missing}
+    return pd.Series([None if cell in gaps else cell for cell in cells])
 
 
 def _data_rows(

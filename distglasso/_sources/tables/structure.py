@@ -1,6 +1,7 @@
 """What a table's first rows show: its width, and which columns are labels."""
 
 from collections import Counter
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,12 @@ import numpy as np
 
 from distglasso._errors import InputError, warn
 from distglasso._sources.common.number_text import Numbers, looks_numeric
-from distglasso._sources.frames.columns import find_columns, id_columns, warn_set_aside
+from distglasso._sources.frames.columns import (
+    find_columns,
+    id_columns,
+    side_columns,
+    warn_set_aside,
+)
 from distglasso._sources.options import ReadOptions
 from distglasso._sources.tables.cells import (
     ID_NAME,
@@ -37,6 +43,7 @@ class Structure:
     # Columns with neither a name nor, so far, a value.
     blank: list[int]
     numbers: Numbers
+    side: dict[Hashable, int]
 
     def title(self, column: int) -> str:
         name = self.names[column] if self.names else ""
@@ -75,15 +82,16 @@ def survey(head: list[Row], options: ReadOptions, name: str, separator: str | No
     blank = [j for j in range(width) if not (names and names[j]) and not extent(columns[j])]
     if names is None:
         blank = [j for j in blank if j == blank.index(j) and not separator]
-    values, labels = _split(columns, names, blank, gaps, options, name)
-    numbers = number_format(body, values, gaps, options, name, separator)
-    return Structure(start, names, width, values, labels, blank, numbers)
+    side = side_columns(options, names or [str(j + 1) for j in range(width)], name)
+    values, labels = _split(columns, names, [*blank, *side.values()], gaps, options, name)
+    numbers = number_format(body, [*values, *side.values()], gaps, options, name, separator)
+    return Structure(start, names, width, values, labels, blank, numbers, side)
 
 
 def _split(
     columns: list[list[Any]],
     names: list[str] | None,
-    blank: list[int],
+    taken: list[int],
     gaps: Numbers,
     options: ReadOptions,
     name: str,
@@ -91,8 +99,8 @@ def _split(
     """The columns to fit, and those that label the rows, the best label first."""
     titles = names or [str(j + 1) for j in range(len(columns))]
     labels = id_columns(options, titles, None, name)
-    rest = [j for j in range(len(columns)) if j not in labels and j not in blank]
-    first = min(rest + labels, default=0)
+    rest = [j for j in range(len(columns)) if j not in labels and j not in taken]
+    first = next((j for j, cells in enumerate(columns) if j not in taken or extent(cells)), 0)
     words = [j for j in rest if gaps.are_labels(columns[j], first=j == first)]
     words += [j for j in rest if ID_NAME.fullmatch(titles[j]) and not extent(columns[j])]
     if options.variables:

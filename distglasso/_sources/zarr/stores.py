@@ -16,7 +16,13 @@ from distglasso._sources.common.fields import Field, from_array, from_fields, sa
 from distglasso._sources.common.labels import few
 from distglasso._sources.common.places import Place, hide_secrets, opening
 from distglasso._sources.common.values import Packing
-from distglasso._sources.common.variables import Entry, choose, coordinate_names, decode_coordinate
+from distglasso._sources.common.variables import (
+    Entry,
+    choose,
+    coordinate_names,
+    decode_coordinate,
+    side_names,
+)
 from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 from distglasso._sources.zarr.chunks import ZarrSlab
@@ -179,7 +185,7 @@ def _from_group(
     arrays: dict[str, Any], attrs: dict[str, Any], options: ReadOptions, name: str
 ) -> Source:
     entries = _entries(arrays)
-    names = coordinate_names(entries, attrs)
+    names = coordinate_names(entries, attrs, options)
     keys, samples = choose(entries, names, attrs, options, name)
     fields = [open_field(arrays[key], key, f"{name}/{key}", options) for key in keys]
     if not any(field.dims for field in fields):
@@ -201,6 +207,9 @@ def _from_group(
         if key not in keys and arrays[key].ndim and set(entries[key].dims) <= dims
     }
     source = from_fields(fields, samples, coords, options, name)
+    source = replace(source, side_names=side_names(entries, samples))
+    if "feature" not in samples and (ordinal := attrs.get("distglasso_ordinal")):
+        source = replace(source, ordinal=tuple(source.features["feature"].values[ordinal].tolist()))
     if attrs.get("distglasso_labelled") == 0 and "feature" not in samples:
         return replace(source, labelled=False)
     return source
