@@ -48,7 +48,7 @@ class Template:
         inside = self.logs.is_relative_to(self.home)
         logs = str(self.logs.relative_to(self.home) if inside else self.logs)
         self.origin = self.home
-        if not re.fullmatch(r"[\w./][\w./+-]*", logs, re.ASCII):
+        if not re.fullmatch(r"[\w./][\w./+-]*", logs, re.ASCII) or self._expanded(self.home):
             logs, self.origin = ".", self.logs
         own = [line.format(logs=logs, name=self.name) for line in _LOGS[kind]] + list(directives)
         skipped = config["job_directives_skip"]
@@ -90,7 +90,17 @@ class Template:
             }
         return job
 
+    def _expanded(self, folder: Path) -> list[str]:
+        """The variables that Grid Engine would replace in a job's folder. It has no escape."""
+        variables = r"\$(?:HOME|USER|JOB_ID|JOB_NAME|HOSTNAME|TASK_ID)"
+        return re.findall(variables, str(folder)) if self.config["kind"] == "sge" else []
+
     def make_logs(self) -> None:
+        if variables := self._expanded(self.logs):
+            raise InputError(
+                f"Grid Engine would replace the text {variables[0]} in {self.logs}. "
+                "Set log_directory to a folder without it."
+            )
         try:
             self.logs.mkdir(parents=True, exist_ok=True)
         except OSError as error:

@@ -1,39 +1,49 @@
-import os
-import shutil
 import subprocess
-import sys
-import tempfile
 import time
-from pathlib import Path
 
-import dask
+import dask.config
+import numpy as np
 import pytest
+import xarray as xr
 
-ROOT = Path(__file__).parents[2]
+import distglasso as dg
+from tests.cluster.site import ODD, SETTINGS, holding, scheduler
+
+
+@pytest.fixture(scope="module")
+def slurm():
+    """A Slurm on loopback. Yields a function that runs one of its commands."""
+    with holding(scheduler("slurm")) as (variables, _), pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SLURM_CONF", variables["SLURM_CONF"])
+        yield lambda *words: subprocess.check_output(words, text=True).strip()
 
 
 @pytest.fixture(scope="session")
-def slurm():
-    """A Slurm on loopback. Yields a function that runs one of its commands."""
-    script = Path(os.environ.get("DISTGLASSO_LOCAL_SLURM", ROOT.parent / "shared" / "local-slurm"))
-    give_up = pytest.fail if os.environ.get("DISTGLASSO_REQUIRE_SLURM") == "1" else pytest.skip
-    if not script.is_file():
-        give_up("no test Slurm: set DISTGLASSO_LOCAL_SLURM to the script that starts one")
-    # Not tmp_path: the name must be short enough for Unix sockets.
-    folder = tempfile.mkdtemp(prefix="slurm-")
-    started = subprocess.run([script, "start", folder], capture_output=True, text=True)
-    if started.returncode:
-        shutil.rmtree(folder, ignore_errors=True)
-        give_up(f"the test Slurm did not start: {started.stderr.strip()}")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("SLURM_CONF", f"{folder}/slurm.conf")
-        if sys.dont_write_bytecode and not os.path.exists(dask.__cached__):
-            # Or each of the many processes might compile Dask and pandas from source.
-            patch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
-            patch.setenv("PYTHONPYCACHEPREFIX", f"{folder}/bytecode")
-        yield lambda *words: subprocess.check_output(words, text=True).strip()
-    subprocess.run([script, "stop", folder], check=True)
-    shutil.rmtree(folder, ignore_errors=True)
+def home(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("site") / ODD
+    folder.mkdir()
+    rows = np.random.default_rng(0).normal(size=(6000, 12))
+    rows[:, 1:] += 0.6 * rows[:, :-1]
+    rows[::10] += 4
+    data = xr.Dataset({"x": (("sample", "feature"), rows)}).chunk(sample=500)
+    data.to_zarr(folder / "data.zarr", consolidated=False)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def fit(home):
+    def fit(**options):
+        with dask.config.set(SETTINGS):
+            return dg.fit_path(home / "data.zarr", [0.2, 0.1, 0.05], **options)
+
+    return fit
+
+
+@pytest.fixture(scope="session")
+def undisturbed(fit):
+    model = fit().compute()
+    assert model.converged.all() and model.n_edges.min() > 5 and model.attrs["n_passes"] > 4
+    return model
 
 
 @pytest.fixture(scope="session")

@@ -11,67 +11,16 @@ from contextlib import chdir, contextmanager
 from pathlib import Path
 from types import SimpleNamespace
 
-import dask.config
-import numpy as np
 import psutil
 import pytest
-import xarray as xr
 from distributed import Client, Security, WorkerPlugin
 
 import distglasso as dg
 from distglasso._cli import main
 from distglasso._cluster import pool
+from tests.cluster.site import PATH, assert_same, gated
 
 pytestmark = pytest.mark.slurm
-
-ODD = "a b'c\"d $HOME %j"
-# Small data in many blocks, so that it is streamed in passes as large data is.
-SETTINGS = {"distglasso.block-size": "64kB", "distglasso.sample-rows": 500}
-PATH = ["path", "../data.zarr", "--alphas", "0.2,0.1,0.05", "-o", f"{ODD}.zarr"]
-
-# Run by each worker: once there is a checkpoint, it stands still for as long as the gate is shut.
-GATE = """
-import time
-from pathlib import Path
-from distributed import WorkerPlugin
-
-class Gate(WorkerPlugin):
-    def transition(self, key, start, finish, **details):
-        while Path("shut").exists() and any(Path().glob("*checkpoint/*.npz")):
-            Path("held").touch()
-            time.sleep(0.05)
-
-async def dask_setup(worker):
-    await worker.plugin_add(Gate(), name="gate")
-"""
-
-
-@pytest.fixture(scope="module")
-def home(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("slurm") / ODD
-    folder.mkdir()
-    rows = np.random.default_rng(0).normal(size=(6000, 12))
-    rows[:, 1:] += 0.6 * rows[:, :-1]
-    rows[::10] += 4
-    data = xr.Dataset({"x": (("sample", "feature"), rows)}).chunk(sample=500)
-    data.to_zarr(folder / "data.zarr", consolidated=False)
-    return folder
-
-
-@pytest.fixture(scope="module")
-def fit(home):
-    def fit(**options):
-        with dask.config.set(SETTINGS):
-            return dg.fit_path(home / "data.zarr", [0.2, 0.1, 0.05], **options)
-
-    return fit
-
-
-@pytest.fixture(scope="module")
-def undisturbed(fit):
-    model = fit().compute()
-    assert model.converged.all() and model.n_edges.min() > 5 and model.attrs["n_passes"] > 4
-    return model
 
 
 @pytest.fixture
@@ -85,13 +34,6 @@ def folder(home, slurm, request, until):
         until(lambda: not slurm("squeue", "-h") and not list(folder.rglob("*.pem")), limit=60)
     finally:
         slurm("scancel", "--partition=main")
-
-
-def assert_same(model, undisturbed):
-    assert model.converged.all()
-    for name in ("precision", "location", "alpha", "gamma"):
-        np.testing.assert_allclose(model[name], undisturbed[name], rtol=0, atol=1e-5)
-    np.testing.assert_array_equal(model.precision != 0, undisturbed.precision != 0)
 
 
 def workers(client):
@@ -231,15 +173,6 @@ def command(*words):
             print(Path("stderr").read_text())
 
 
-def gated():
-    """Flags for a cluster of one job that waits at the gate."""
-    Path("gate.py").write_text(GATE)
-    Path("shut").touch()
-    settings = {**SETTINGS, "distributed.worker.preload": "[gate.py]"}
-    flags = [f"--set=dask.{key}={value}" for key, value in settings.items()]
-    return ["--cluster=slurm-local", "--set=jobs=1", *flags]
-
-
 def test_sigkill_of_the_driver_then_the_same_command(folder, undisturbed, slurm, until, listeners):
     words = [*PATH, *gated(), "--checkpoint=checkpoint"]
     with command(*words) as driver:
@@ -274,23 +207,81 @@ def test_a_submitted_job_requeues_itself_and_resumes(folder, undisturbed, slurm,
     assert not list(folder.glob("*.checkpoint"))
 
 
-@pytest.mark.parametrize(
-    ("flags", "state"), [([], "CANCELLED"), (["--batch", "--signal=TERM"], "PENDING")]
-)
-def test_sigterm_requeues_but_scancel_does_not(folder, slurm, until, capsys, flags, state):
-    # A stand-in for Python runs the job's keeper, and an endless driver.
+def endless_job(capsys, until, *flags):
+    """Submit a job in which a stand-in for Python runs the keeper, and an endless driver."""
+    report = "from distglasso._limits import memory_limit; print(memory_limit())"
     Path("python").write_text(
         f'#!/bin/sh\n[ "$2" != distglasso ] && exec "{sys.executable}" "$@"\n'
+        f'"{sys.executable}" -c "{report}" > limit; env > variables\n'
         "touch started; exec sleep 600\n"
     )
     Path("python").chmod(0o755)
-    assert main(["submit", "--cluster=slurm-local", "--set=python=./python", "--", *PATH]) == 0
-    job = capsys.readouterr().out.strip()
+    flags = ["--cluster=slurm-local", "--set=python=./python", *flags]
+    assert main(["submit", *flags, "--", *PATH]) == 0
     until(Path("started").exists)
-    slurm("scancel", *flags, job)
+    return capsys.readouterr().out.strip()
+
+
+@pytest.mark.parametrize(
+    ("words", "state", "message"),
+    [
+        (["scancel"], "CANCELLED", "ended the job. Submit the same command"),
+        (["scancel", "--batch", "--signal=TERM"], "PENDING", "Requeueing the job"),
+        (["scontrol", "requeue"], "PENDING", "Slurm requeued the job"),
+    ],
+    ids=["cancel", "signal", "requeue"],
+)
+def test_the_log_tells_a_requeue_from_an_end(folder, slurm, until, capsys, words, state, message):
+    job = endless_job(capsys, until)
+    slurm(*words, job)
     until(lambda: not slurm("squeue", "-h", "-t", "R,CG"))
     assert f"JobState={state}" in slurm("scontrol", "show", "job", job)
     slurm("scancel", job)
+    log = Path(f"distglasso-logs/distglasso-driver-{job}.log").read_text()
+    assert message in log and ("Submit" in log) == (state == "CANCELLED")
+
+
+def test_a_job_has_its_own_limits_and_not_the_shells(folder, slurm, until, capsys, monkeypatch):
+    for name in ("SLURM_MEM_PER_CPU", "SBATCH_MEM_PER_CPU", "SBATCH_TIMELIMIT"):
+        monkeypatch.setenv(name, "100")
+    job = endless_job(capsys, until, "--set=driver.memory=3GB")
+    assert slurm("squeue", "-h", "-o", "%m %l") == "3G 30:00"
+    slurm("scancel", job)
+    assert int(Path("limit").read_text()) == 3 * 10**9
+    assert "SLURM_MEM_PER_CPU" not in Path("variables").read_text()
+
+
+def test_the_doctor_passes_a_sound_site(folder, slurm, capsys):
+    assert main(["doctor", "--cluster=slurm-local", "--set=memory=1TB", "../data.zarr"]) == 0
+    out, err = capsys.readouterr()
+    passed = re.findall(r"^ok +(\w+)", out, re.MULTILINE)
+    assert passed == ["job", "versions", "data", "scratch", "route", "worker"]
+    assert err.count("Submitted worker job") == 1
+    assert not list(folder.glob("distglasso-logs/.*"))
+
+
+def test_the_doctor_names_each_fault_of_a_node(folder, slurm, capsys):
+    Path("older").mkdir()
+    Path("older/zarr.py").write_text("__version__ = '2.0'")
+    Path("mine.csv").touch()
+    settings = {
+        "job_script_prologue": "export PYTHONPATH=older:$PYTHONPATH HOME=/absent",
+        "local_directory": "$NO_SUCH_VARIABLE/dask",
+    }
+    flags = [f"--set={key}={value}" for key, value in settings.items()]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("HOME", str(folder))
+        assert main(["doctor", "--cluster=slurm-local", *flags, "~/mine.csv"]) == 2
+    out, err = capsys.readouterr()
+    assert "failed: versions, data, scratch." in err
+    for advice in ("and 2.0 there", "that the nodes mount", "not set). Set local_directory"):
+        assert advice in out
+
+
+def test_the_doctor_quotes_a_job_that_cannot_start(folder, slurm, capsys):
+    assert main(["doctor", "--cluster=slurm-local", "--set=python=/absent/python"]) == 2
+    out = capsys.readouterr().out
+    assert "/absent/python: No such file" in out and "settings python" in out
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
@@ -313,7 +304,10 @@ def test_a_stopped_driver_cancels_its_jobs(folder, slurm, until, number):
     ("overrides", "messages"),
     [
         ({"queue": "absent"}, ["sbatch refused", "invalid partition"]),
-        ({"job_extra_directives": "--hold", "wait": 0.5}, ["No worker arrived", "Still queued"]),
+        (
+            {"job_extra_directives": "--hold", "wait": 1.5},
+            ["No worker arrived", "Still queued", "Held"],
+        ),
         (
             {"job_script_prologue": "echo no such module; exit 1", "max_failures": 1},
             ["2 worker jobs in a row failed", "no such module"],
