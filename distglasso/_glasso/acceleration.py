@@ -1,4 +1,4 @@
-"""Two ways to speed up sweeps that converge slowly."""
+"""Three ways to speed up sweeps that converge slowly."""
 
 import math
 
@@ -6,6 +6,21 @@ import numpy as np
 from scipy.linalg import lapack
 
 _SNAPSHOTS = 12
+# One feature in this many is visited again this often, if those hold this share of the change.
+_ONE_IN, _VISITS, _SHARE = 64, 8, 0.25
+
+
+def slow_features(changes: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The order for a short extra sweep, which is empty unless a few features hold up the rest.
+
+    Nearly collinear features converge slowest, and a large core often has only a few of them.
+    """
+    count = len(noise) // _ONE_IN
+    if count < 2:
+        return np.empty(0, np.intp)
+    scores = changes / noise
+    worst = np.sort(np.argpartition(scores, -count)[-count:])
+    return np.tile(worst, _VISITS if scores[worst].sum() > _SHARE * scores.sum() else 0)
 
 
 class OverRelaxation:

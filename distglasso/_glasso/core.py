@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from distglasso._glasso.acceleration import Extrapolation, OverRelaxation
+from distglasso._glasso.acceleration import Extrapolation, OverRelaxation, slow_features
 from distglasso._glasso.inverse import Inverse, invert
 from distglasso._glasso.lasso import WORK_ROWS
 from distglasso._glasso.regressions import Regressions, assemble, lay_out
@@ -15,8 +15,12 @@ from distglasso._kernels.jit import lean
 # Less unexplained variance than this is rounding error: the problem has no solution.
 _SINGULAR = 1e-14
 _PROBES = 8
-# From this many sweeps on, a core up to this size is extrapolated instead of over-relaxed.
-_SLOW_SWEEPS, _SLOW_SIZE = 60, 500
+# From this size on, sweeps wait for memory, so W is float32 until its entries change this little,
+# or until a floor on the unexplained variance falls this low.
+_SINGLE_SIZE, _SINGLE_CHANGE, _SINGLE_FLOOR = 512, 2e-7, 2e-4
+# A core up to this size is extrapolated instead of over-relaxed, once the last half of this many
+# sweeps has left this share of the change.
+_SLOW_SIZE, _SLOW_SWEEPS, _SLOW_SHARE = 500, 60, 0.4
 
 
 class Core:
@@ -77,15 +81,34 @@ class Core:
         entries = self.rows, self.cols, self.scatter, self.penalty, diagonal, values
         widest, error = lay_out(*entries, self._covariance, self._regressions, self._slots)
         self._room = (
-            np.empty((WORK_ROWS + 2, size)),
+            np.empty((WORK_ROWS, size)),
             np.empty((3, size), np.uint32),
             np.empty((2, widest * widest)),  # only the pages that active sets reach are touched
             np.empty(4, np.int32),
         )
+        self._every, self._changes = np.arange(size), np.zeros(size)
+        self._probes = self._every[:: -(-size // _PROBES)].copy()
+        single = size >= _SINGLE_SIZE and error > 100 * _SINGLE_CHANGE and self._conditioned()
+        self._store_as(np.float32 if single else np.float64)
         self._inner_tol = min(tol, 0.01 * error)
-        self._relaxation, self._raised_for, self._age = OverRelaxation(), 0, 0
+        self._relaxation, self._raised_for = OverRelaxation(), 0
+        self._history: list[float] = []
         self._feasible = False
         self._extrapolation: Extrapolation | None = None
+
+    def _conditioned(self) -> bool:
+        """Whether W is far enough from singular for float32."""
+        return bool(self._regressions.floor.min() > _SINGLE_FLOOR)
+
+    def _store_as(self, dtype: type) -> None:
+        self._covariance = self._covariance.astype(dtype, copy=False)
+        self._vectors: np.ndarray = np.empty((2, self.size), dtype)
+        self._rounding = float(np.finfo(dtype).eps)
+
+    def _sweep(self, order: np.ndarray, relaxation: float) -> float:
+        settings = self._inner_tol, self._rounding, relaxation, self._feasible
+        room = self._changes, self._vectors, *self._room
+        return sweep(self._covariance, self._regressions, order, *settings, *room)
 
     def descend(self, tol: float, max_sweeps: int) -> int:
         """Sweep until the precision's residual looks smaller than `tol`. Returns the sweeps."""
@@ -95,14 +118,8 @@ class Core:
         best, patience, count = math.inf, 0, 0
         while count < max_sweeps:
             count += 1
-            state = (
-                self._covariance,
-                self._regressions,
-                self._inner_tol,
-                self._relaxation.value,
-                self._feasible,
-            )
-            change, raised = sweep(*state, *self._room)
+            raised = self._sweep(self._every, self._relaxation.value)
+            change = math.sqrt(self._changes.sum())
             self._feasible = True
             if raised < 0:
                 _repair(self._covariance, self.rows, self.cols, self.scatter, self.penalty)
@@ -113,6 +130,10 @@ class Core:
                 self._lower_floors(raised)
             if self.failed:
                 return count
+            if self._rounding > 1e-10 and (
+                change < _SINGLE_CHANGE * self.size or patience > 3 or not self._conditioned()
+            ):
+                self._store_as(np.float64)
             if not raised and change < 3 * tol * self.size and self._assemble() < tol:
                 return count
             self._hasten(change)
@@ -123,14 +144,18 @@ class Core:
         return count
 
     def _hasten(self, change: float) -> None:
-        self._age += 1
-        if self._age < _SLOW_SWEEPS or self.size > _SLOW_SIZE:
+        self._history.append(change)
+        age = len(self._history)
+        stalled = age >= _SLOW_SWEEPS and change > _SLOW_SHARE * self._history[-_SLOW_SWEEPS // 2]
+        if self._extrapolation is None and (not stalled or self.size > _SLOW_SIZE):
             self._relaxation.observe(change)
+            if age >= 3 and len(slow := slow_features(self._changes, self._regressions.noise)):
+                self._sweep(slow, 0.0)
         elif self._extrapolation is None:
             self._relaxation.reset()
             box = self.scatter - self.penalty, self.scatter + self.penalty
             self._extrapolation = Extrapolation(self.rows, self.cols, *box)
-        elif self._age % 4 == 0:
+        elif age % 4 == 0:
             self._extrapolation.observe(self._covariance)
 
     def _lower_floors(self, raised: float) -> None:
@@ -140,7 +165,7 @@ class Core:
         then each sweep can move it very little.
         """
         self._relaxation.reset()
-        self._age, self._extrapolation = 0, None
+        self._history, self._extrapolation = [], None
         self._raised_for += 1
         if self._assemble() > 0.3 * raised and self._raised_for < 20:
             return
@@ -172,8 +197,8 @@ class Core:
         # New arrays, since an earlier answer may still be in use.
         self.diagonal, self.values = np.empty(self.size), np.empty(len(self.rows))
         entries = self.rows, self.cols, self._slots, self.diagonal, self.values
-        room = np.empty((2 * min(_PROBES, self.size), self.size))
-        return assemble(self._covariance, self._regressions, *entries, room)
+        columns = np.ascontiguousarray(self._covariance[self._probes].T, np.float64)
+        return assemble(self._probes, columns, self._regressions, *entries, np.empty_like(columns))
 
     def _invert_scatter(self) -> None:
         inverse = invert(np.ones(self.size), self.rows, self.cols, self.scatter)

@@ -8,6 +8,7 @@ from numba import types
 from numba.extending import get_cython_function_address
 
 from distglasso._kernels.jit import inner, lean
+from distglasso._kernels.simd import transpose
 
 # Rows are mirrored into columns this many at a time, so that each write fills cache lines.
 BAND = 32
@@ -47,23 +48,42 @@ def combine(
     """Set out[:n] to the weighted sum of the first `count` of `rows`."""
     for k in range(n):
         out[k] = 0.0
-    whole = count - count % 4
-    for i in range(0, whole, 4):
-        a, b, c, d = rows[i], rows[i + 1], rows[i + 2], rows[i + 3]
-        u, v, w, x = weights[i], weights[i + 1], weights[i + 2], weights[i + 3]
+    # Eight rows at once hide the wait for memory. The last row fills in, with a weight of 0.
+    for i in range(0, count, 8):
+        a, s = _term(rows, weights, i, count)
+        b, t = _term(rows, weights, i + 1, count)
+        c, u = _term(rows, weights, i + 2, count)
+        d, v = _term(rows, weights, i + 3, count)
+        if i + 4 >= count:
+            for k in range(n):
+                out[k] += s * matrix[a, k] + t * matrix[b, k] + u * matrix[c, k] + v * matrix[d, k]
+            break
+        e, w = _term(rows, weights, i + 4, count)
+        f, x = _term(rows, weights, i + 5, count)
+        g, y = _term(rows, weights, i + 6, count)
+        h, z = _term(rows, weights, i + 7, count)
         for k in range(n):
-            out[k] += u * matrix[a, k] + v * matrix[b, k] + w * matrix[c, k] + x * matrix[d, k]
-    for i in range(whole, count):
-        a, u = rows[i], weights[i]
-        for k in range(n):
-            out[k] += u * matrix[a, k]
+            half = s * matrix[a, k] + t * matrix[b, k] + u * matrix[c, k] + v * matrix[d, k]
+            rest = w * matrix[e, k] + x * matrix[f, k] + y * matrix[g, k] + z * matrix[h, k]
+            out[k] += half + rest
+
+
+@inner
+def _term(rows: np.ndarray, weights: np.ndarray, i: int, count: int) -> tuple[int, float]:
+    last = np.uintp(count - 1)
+    return (rows[i], weights[i]) if i < count else (rows[last], weights[last] - weights[last])
 
 
 @inner
 def mirror(matrix: np.ndarray, first: int, last: int, begin: int, end: int) -> None:
-    """Copy the block [first:last, begin:end] to its transposed place."""
-    for k in range(np.uintp(begin), np.uintp(end)):
-        for j in range(np.uintp(first), np.uintp(last)):
+    """Copy the block [first:last, begin:end] of a square matrix to its transposed place."""
+    size = len(matrix)
+    low, right = last - ((last - first) & 3), end - ((end - begin) & 3)
+    for k in range(begin, right, 4):
+        for j in range(first, low, 4):
+            transpose(matrix, j * size + k, size, matrix, k * size + j, size)
+    for k in range(np.uintp(begin if low < last else right), np.uintp(end)):
+        for j in range(np.uintp(low if k < np.uintp(right) else first), np.uintp(last)):
             matrix[k, j] = matrix[j, k]
 
 

@@ -65,7 +65,8 @@ def lay_out(
 
 @lean
 def assemble(
-    covariance: np.ndarray,
+    probes: np.ndarray,
+    columns: np.ndarray,
     regressions: Regressions,
     rows: np.ndarray,
     cols: np.ndarray,
@@ -89,23 +90,22 @@ def assemble(
         gap = (first - second) ** 2 * noise[j] * noise[k]
         asymmetry = gap if gap > asymmetry else asymmetry
     # To first order the difference is W(I - ΩW).
-    count, worst = len(room) // 2, 0.0
+    count, worst = len(probes), 0.0
     for i in range(count):
-        j = i * size // count
+        j = probes[i]
         for k in range(size):
-            room[i, k] = -diagonal[k] * covariance[j, k]
-            room[count + i, k] = covariance[j, k]
-        room[i, j] += 1
+            room[k, i] = -diagonal[k] * columns[k, i]
+        room[j, i] += 1
     for e in range(len(rows)):
         if values[e] != 0:
             a, b = np.uintp(rows[e]), np.uintp(cols[e])
             for i in range(np.uintp(count)):
-                room[i, a] -= values[e] * room[np.uintp(count) + i, b]
-                room[i, b] -= values[e] * room[np.uintp(count) + i, a]
+                room[a, i] -= values[e] * columns[b, i]
+                room[b, i] -= values[e] * columns[a, i]
     for i in range(count):
         for j in range(i + 1):
             total = 0.0
             for k in range(size):
-                total += room[count + i, k] * room[j, k]
+                total += columns[k, i] * room[k, j]
             worst = abs(total) if abs(total) > worst else worst
     return 1.5 * np.sqrt(asymmetry) + 3 * worst

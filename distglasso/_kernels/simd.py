@@ -1,26 +1,25 @@
-"""32 doubles as one value inside kernels, which LLVM maps onto the processor's vector registers.
+"""Vector operations for kernels: 32 doubles as one value, which LLVM maps onto vector registers.
 
 numba's own vectoriser keeps running sums in memory and checks every loop for aliasing, which
-is slow for many short loops. Offsets are flat and are not bounds-checked.
+is slow for many short loops. Each operation is a plain NumPy function, which interpreted kernels
+call, followed by the LLVM instructions that stand for it in compiled ones. Arrays are C-ordered.
+Offsets are flat, and compiled code does not check them.
 """
 
+import inspect
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, models, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 WIDTH = 32
 
-# Untyped, as callers leave out the first argument.
-_operation: Any = intrinsic
-
 _FLAGS = ("contract",)
 _INDEX = ir.IntType(32)
-
-
-def _vector(width: int) -> ir.VectorType:
-    return ir.VectorType(ir.DoubleType(), width)
+_DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
 class _Vector(types.Type):
@@ -34,12 +33,38 @@ _VECTOR = _Vector()
 @register_model(_Vector)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _vector(WIDTH))
+        super().__init__(manager, kind, _DOUBLES)
+
+
+def _compiles(function: Callable[..., Any], result: Any, *kinds: Any) -> Callable[..., None]:
+    """Register the instructions for `function`. A kind is a numba type, or a test of an array."""
+
+    def register(build: Callable[..., Any]) -> None:
+        def typer(*given: Any) -> Any:
+            pairs = list(zip(kinds, given, strict=True))
+            if all(isinstance(kind, types.Type) or kind(own) for kind, own in pairs):
+                return result(*(k if isinstance(k, types.Type) else own for k, own in pairs))
+            return None
+
+        typer.pysig = inspect.signature(function)  # type: ignore
+        type_callable(function)(lambda _: typer)
+        lower_builtin(function, types.VarArg(types.Any))(build)
+
+    return register
+
+
+def _floats(kind: Any) -> bool:
+    return isinstance(kind, types.Array) and kind.layout == "C" and kind.dtype in types.real_domain
+
+
+def _doubles(kind: Any) -> bool:
+    return _floats(kind) and kind.dtype == types.float64
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, width: int) -> Any:
     data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [offset]), _vector(width).as_pointer())
+    vector = ir.VectorType(context.get_data_type(kind.dtype), width)
+    return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
 
 
 def _pick(builder: Any, left: Any, right: Any, picks: Any) -> Any:
@@ -49,67 +74,76 @@ def _pick(builder: Any, left: Any, right: Any, picks: Any) -> Any:
     )
 
 
-def _is_plain(array: Any) -> bool:
-    return array.dtype == types.float64 and array.layout == "C"
+def load(array: np.ndarray, offset: Any) -> np.ndarray:
+    return array.ravel()[offset : offset + WIDTH].copy()
 
 
-@_operation
-def load(typing: Any, array: Any, offset: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, array, args[0], args[1], WIDTH), align=8)
-
-    return (_VECTOR(array, types.intp), build) if _is_plain(array) else None
+@_compiles(load, _VECTOR, _doubles, types.intp)
+def _load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.load(_address(context, builder, signature.args[0], *args, WIDTH), align=8)
 
 
-@_operation
-def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, array, args[0], args[1], WIDTH), align=8)
-
-    return (types.void(array, types.intp, _VECTOR), build) if _is_plain(array) else None
+def store(array: np.ndarray, offset: Any, value: Any) -> None:
+    array.ravel()[offset : offset + WIDTH] = value
 
 
-@_operation
-def repeat(typing: Any, value: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        one = builder.insert_element(ir.Constant(_vector(1), None), args[0], _INDEX(0))
-        return _pick(builder, one, one, [0] * WIDTH)
-
-    return _VECTOR(types.float64), build
+@_compiles(store, types.void, _doubles, types.intp, _VECTOR)
+def _store(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    builder.store(args[2], _address(context, builder, signature.args[0], *args[:2], WIDTH), align=8)
+    return context.get_dummy_value()
 
 
-@_operation
-def times(typing: Any, left: Any, right: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.fmul(*args)
-
-    return _VECTOR(_VECTOR, _VECTOR), build
+def repeat(value: float) -> Any:
+    """A vector of equal values. NumPy broadcasts the number itself."""
+    return value
 
 
-@_operation
-def times_plus(typing: Any, left: Any, right: Any, rest: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.fadd(builder.fmul(args[0], args[1], flags=_FLAGS), args[2], flags=_FLAGS)
+@_compiles(repeat, _VECTOR, types.float64)
+def _repeat(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    empty = ir.Constant(ir.VectorType(ir.DoubleType(), 1), None)
+    one = builder.insert_element(empty, args[0], _INDEX(0))
+    return _pick(builder, one, one, [0] * WIDTH)
 
-    return _VECTOR(_VECTOR, _VECTOR, _VECTOR), build
+
+def times(left: Any, right: Any) -> Any:
+    return left * right
 
 
-@_operation
+@_compiles(times, _VECTOR, _VECTOR, _VECTOR)
+def _times(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.fmul(*args)
+
+
+def times_plus(left: Any, right: Any, rest: Any) -> Any:
+    return left * right + rest
+
+
+@_compiles(times_plus, _VECTOR, _VECTOR, _VECTOR, _VECTOR)
+def _times_plus(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.fadd(builder.fmul(args[0], args[1], flags=_FLAGS), args[2], flags=_FLAGS)
+
+
 def transpose(
-    typing: Any, source: Any, start: Any, stride: Any, target: Any, offset: Any, gap: Any
-) -> Any:
-    """Copy a 4 × 4 block with rows `stride` apart to one with columns `gap` apart."""
+    source: np.ndarray, start: int, stride: int, target: np.ndarray, offset: int, gap: int
+) -> None:
+    """Copy a 4 × 4 block with rows `stride` apart to one with columns `gap` apart.
 
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        def line(kind: Any, array: Any, first: Any, step: Any, i: int) -> Any:
-            at = builder.add(first, builder.mul(step, step.type(i)))
-            return _address(context, builder, kind, array, at, 4)
+    Both arrays are float64, or both float32.
+    """
+    for i in range(4):
+        at = offset + i * gap
+        target.ravel()[at : at + 4] = source.ravel()[start + i : start + 4 * stride : stride]
 
-        rows = [builder.load(line(source, args[0], args[1], args[2], i), align=8) for i in range(4)]
-        upper, lower = (_pick(builder, rows[i], rows[i + 1], range(8)) for i in (0, 2))
-        for i in range(4):
-            column = _pick(builder, upper, lower, range(i, 16, 4))
-            builder.store(column, line(target, args[3], args[4], args[5], i), align=8)
 
-    signature = types.void(source, types.intp, types.intp, target, types.intp, types.intp)
-    return (signature, build) if _is_plain(source) and _is_plain(target) else None
+@_compiles(transpose, types.void, _floats, types.intp, types.intp, _floats, types.intp, types.intp)
+def _transpose(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def line(side: int, i: int) -> Any:
+        array, first, step = args[side : side + 3]
+        at = builder.add(first, builder.mul(step, step.type(i)))
+        return _address(context, builder, signature.args[side], array, at, 4)
+
+    rows = [builder.load(line(0, i), align=4) for i in range(4)]
+    upper, lower = (_pick(builder, rows[i], rows[i + 1], range(8)) for i in (0, 2))
+    for i in range(4):
+        builder.store(_pick(builder, upper, lower, range(i, 16, 4)), line(3, i), align=4)
+    return context.get_dummy_value()
