@@ -54,7 +54,7 @@ def examine(
         return [Finding("FAILED", "job", failure)]
     findings = [
         Finding("ok", "job", f"It ran on {answer['node']}."),
-        _versions(answer),
+        versions := _versions(answer),
         _data(answer, data, storage_options),
         _scratch(answer),
     ]
@@ -62,7 +62,9 @@ def examine(
         findings += [_route(answer, config), *_limits(answer)]
     if not failure:
         findings.append(Finding("ok", "worker", "It joined, and the driver can reach it."))
-    elif not (answer["scratch_fault"] or answer.get("route_fault")):
+    elif answer["scratch_fault"] or answer.get("route_fault") or versions.verdict != "ok":
+        findings.append(Finding("note", "worker", "None could work. Mend the above first."))
+    else:
         findings.append(Finding("FAILED", "worker", failure))
     return findings
 
@@ -100,7 +102,12 @@ def _visit(config: Config, question: dict[str, Any]) -> tuple[Answer | None, str
                 failure = _call_back(client)
         except ClusterError as error:
             failure = str(error)
-        if (answer := _answer(janitor.folder)) or "refused the job" in failure:
+        if f"{program} refused the job" in failure:
+            return None, (
+                f"{failure}\nChange the setting that it objects to. "
+                "distglasso submit --dry-run prints the directives."
+            )
+        if answer := _answer(janitor.folder):
             return answer, failure
         return None, (
             f"{failure}\nThe job left no report. If it started, check that the nodes can run "
@@ -137,7 +144,7 @@ def _call_back(client: Client) -> str:
 
 def _versions(answer: Answer) -> Finding:
     differences = [
-        f"{name} is {here} here and {answer['versions'][name]} there"
+        f"{name} is {here} here and {answer['versions'][name]} there."
         for name, here in probe.versions().items()
         if answer["versions"][name] != here
     ]
@@ -146,8 +153,8 @@ def _versions(answer: Answer) -> Finding:
     return Finding(
         "FAILED",
         "versions",
-        f"{'; '.join(differences)}. The job ran {answer['python']}: set python to the driver's "
-        "environment, on a shared file system, or load that in job_script_prologue.",
+        f"The job ran {answer['python']}. Set python to the driver's environment, on a shared "
+        "file system, or load that in job_script_prologue.\n" + "\n".join(differences),
     )
 
 

@@ -278,10 +278,18 @@ def test_the_doctor_names_each_fault_of_a_node(folder, slurm, capsys):
         assert advice in out
 
 
-def test_the_doctor_quotes_a_job_that_cannot_start(folder, slurm, capsys):
-    assert main(["doctor", "--cluster=slurm-local", "--set=python=/absent/python"]) == 2
+@pytest.mark.parametrize(
+    ("setting", "cause", "advice"),
+    [
+        ("python=/absent/python", "/absent/python: No such file", "settings python"),
+        ("queue=absent", "invalid partition", "Change the setting"),
+    ],
+    ids=["python", "queue"],
+)
+def test_the_doctor_quotes_a_job_that_cannot_start(folder, slurm, capsys, setting, cause, advice):
+    assert main(["doctor", "--cluster=slurm-local", f"--set={setting}"]) == 2
     out = capsys.readouterr().out
-    assert "/absent/python: No such file" in out and "settings python" in out
+    assert cause in out and advice in out
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
