@@ -21,7 +21,9 @@ if _TYPE_CHECKING:
     from distglasso._cluster import cluster
     from distglasso._estimator import GammaLasso as GammaLasso
     from distglasso._glasso.api import graphical_lasso
+    from distglasso._report.page import report
     from distglasso._results.export import edge_table, export, to_networkx, to_sparse
+    from distglasso._results.nodes import node_table
     from distglasso._results.store import load, save
     from distglasso._simulate import simulate
     from distglasso._sources.convert import convert
@@ -38,6 +40,8 @@ _HOMES = {
     "fit_path": "_api.fitting",
     "graphical_lasso": "_glasso.api",
     "load": "_results.store",
+    "node_table": "_results.nodes",
+    "report": "_report.page",
     "save": "_results.store",
     "score_samples": "_api.scoring",
     "simulate": "_simulate",
@@ -64,7 +68,9 @@ __all__ = [
     "fit_path",
     "graphical_lasso",
     "load",
+    "node_table",
     "plot",
+    "report",
     "save",
     "score_samples",
     "simulate",

@@ -7,8 +7,9 @@ from cyclopts import App, Parameter
 from distglasso._cli.demo import demo
 from distglasso._cli.doctor import doctor
 from distglasso._cli.fitting import fit, path
-from distglasso._cli.models import edges, info, plot
+from distglasso._cli.models import edges, info, nodes, plot
 from distglasso._cli.reading import convert
+from distglasso._cli.report import report
 from distglasso._cli.running import config
 from distglasso._cli.scoring import score
 from distglasso._cli.simulating import simulate
@@ -33,8 +34,10 @@ _COMMANDS: list[Callable[..., object]] = [
     path,
     score,
     edges,
+    nodes,
     info,
     plot,
+    report,
     convert,
     simulate,
     submitter(app),

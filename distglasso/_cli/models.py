@@ -1,4 +1,4 @@
-"""The commands that look at a saved model: `edges`, `info` and `plot`."""
+"""The commands that look at a saved model: `edges`, `nodes`, `info` and `plot`."""
 
 import sys
 from pathlib import Path
@@ -11,17 +11,43 @@ from distglasso._cli.common import READING, Output, Overwrite, options_for, prot
 from distglasso._cli.reading import Reading, StorageOption, storage_options
 from distglasso._errors import ConvergenceWarning, InputError, warn
 
+Kind = Literal[
+    "graph", "matrix", "path", "selection", "weights", "intervals", "differences", "loadings"
+]
 Alpha = Annotated[float | None, Parameter(help="Of a path, take the nearest penalty to this.")]
 Gamma = Annotated[float | None, Parameter(help="Of a path, take the nearest gamma to this.")]
+Group = Annotated[str | None, Parameter(help="Of a model of groups, take this group alone.")]
+Groups = Annotated[
+    str | None, Parameter(help="With --data, the column or coordinate that holds the groups.")
+]
+ColorBy = Annotated[
+    str,
+    Parameter(
+        help="What colours the nodes: community, none, a coordinate of the features, or a .csv "
+        "file whose first two columns are a feature and its class."
+    ),
+]
 
 
 def open_model(
-    name: str, alpha: float | None, gamma: float | None, options: dict[str, Any] | None = None
+    name: str,
+    alpha: float | None,
+    gamma: float | None,
+    options: dict[str, Any] | None = None,
+    group: str | None = None,
 ) -> Any:
-    """Load a model, or the chosen part of a path."""
+    """Load a model, or the chosen part of a path or of groups."""
     import numpy as np
 
+    from distglasso._report.scene import text
+
     model = dg.load(name, storage_options=options)
+    if group is not None:
+        names = list(map(text, model["group"].values)) if "group" in model.dims else []
+        if group not in names:
+            way_out = f"Its groups are {', '.join(names)}." if names else "Leave out --group."
+            raise InputError(f"This model has no group {group!r}. {way_out}")
+        model = model.isel(group=names.index(group))
     for dim, wanted in ("alpha", alpha), ("gamma", gamma):
         if wanted is None:
             continue
@@ -38,6 +64,21 @@ def open_model(
     return model
 
 
+def classes(color_by: str) -> Any:
+    """What --color-by stands for in Python."""
+    if not color_by.lower().endswith(".csv"):
+        return None if color_by == "none" else color_by
+    import csv
+
+    try:
+        lines = Path(color_by).expanduser().read_text("utf-8-sig").splitlines()
+    except (OSError, UnicodeError) as error:
+        raise InputError(f"Cannot read --color-by {color_by} as UTF-8 text: {error}.") from None
+    rows = csv.reader(lines, delimiter=max(",;\t", key="".join(lines).count))
+    # A heading needs no care: it names no feature.
+    return {row[0].strip(): row[1].strip() or None for row in rows if len(row) > 1}
+
+
 def warn_if_unfinished(model: Any) -> None:
     """Whoever opens a saved model may never have seen the fit's warnings."""
     if (~model["converged"] & (model["n_edges"] >= 0)).any():
@@ -51,6 +92,7 @@ def edges(
     output: Output = None,
     alpha: Alpha = None,
     gamma: Gamma = None,
+    group: Group = None,
     overwrite: Overwrite = False,
     storage_option: StorageOption = None,
 ) -> None:
@@ -69,7 +111,7 @@ def edges(
     if output is not None:
         protect(output, model)
         check_export(output, overwrite)
-    chosen = open_model(model, alpha, gamma, storage_options(storage_option))
+    chosen = open_model(model, alpha, gamma, storage_options(storage_option), group)
     warn_if_unfinished(chosen)
     if output is None:
         write_csv(dg.edge_table(chosen), sys.stdout)
@@ -77,8 +119,37 @@ def edges(
         dg.export(chosen, output, overwrite=overwrite)
 
 
+def nodes(
+    model: str,
+    /,
+    *,
+    alpha: Alpha = None,
+    gamma: Gamma = None,
+    group: Group = None,
+    storage_option: StorageOption = None,
+) -> None:
+    """List each feature's degree, strength, influence, variance explained and community as CSV.
+
+    Parameters
+    ----------
+    model
+        A saved model or path.
+    """
+    from distglasso._results.csv_text import write_csv
+
+    chosen = open_model(model, alpha, gamma, storage_options(storage_option), group)
+    warn_if_unfinished(chosen)
+    write_csv(dg.node_table(chosen), sys.stdout)
+
+
 def info(
-    model: str, /, *, alpha: Alpha = None, gamma: Gamma = None, storage_option: StorageOption = None
+    model: str,
+    /,
+    *,
+    alpha: Alpha = None,
+    gamma: Gamma = None,
+    group: Group = None,
+    storage_option: StorageOption = None,
 ) -> None:
     """Say what was fitted, how it was chosen, what was dropped and whether to trust it.
 
@@ -89,7 +160,7 @@ def info(
     """
     from distglasso._results.summary import describe
 
-    chosen = open_model(model, alpha, gamma, storage_options(storage_option))
+    chosen = open_model(model, alpha, gamma, storage_options(storage_option), group)
     print("\n".join(describe(chosen)))
 
 
@@ -98,11 +169,14 @@ def plot(
     /,
     *,
     output: Annotated[str, Parameter(alias="-o")],
-    kind: Literal["graph", "matrix", "path", "selection", "weights"] | None = None,
+    kind: Kind | None = None,
     data: str | None = None,
+    groups: Groups = None,
     alpha: Alpha = None,
     gamma: Gamma = None,
+    group: Group = None,
     max_edges: int = 2000,
+    color_by: ColorBy = "community",
     dpi: int = 150,
     overwrite: Overwrite = False,
     reading: Reading = READING,
@@ -118,9 +192,9 @@ def plot(
     kind
         What to draw. The default is graph for a model, path for a path, and weights with --data.
     data
-        The samples whose weights to draw.
+        The samples, for weights, intervals and tested differences.
     max_edges
-        Draw at most this many edges, the strongest, in a graph or path.
+        Draw at most this many edges, the strongest. Intervals stop at 40.
     dpi
         Dots per inch.
     """
@@ -130,28 +204,38 @@ def plot(
     require("matplotlib", "plot", "Plotting")
     from matplotlib.figure import Figure
 
-    from distglasso.plot._canvas import SIZES
+    from distglasso.plot._canvas import size
 
     form = Path(output).suffix.lower().lstrip(".")
     if form not in ("png", "pdf", "svg", "eps", "jpg", "jpeg", "tif", "tiff"):
         raise InputError(f"Cannot tell the format of {output}: end it in .png, .pdf or .svg.")
     if not 20 <= dpi <= 1200:
         raise InputError(f"--dpi must be from 20 to 1200, not {dpi}.")
-    if kind is not None and (kind == "weights") != (data is not None):
-        raise InputError("--kind weights needs --data, and no other kind takes it.")
+    kind = "weights" if kind is None and data is not None else kind
+    if kind != "differences" and (kind in ("weights", "intervals")) != (data is not None):
+        raise InputError(
+            "--kind weights needs --data, and so does intervals. Of the other kinds, only "
+            "differences takes it."
+        )
+    if (groups is not None and data is None) or (kind == "differences" and data and not groups):
+        raise InputError("--groups goes with --data, and tested differences need both.")
     protect(output, model, data)
     check_target(output, overwrite)
     keywords = reading.keywords()
-    subject = open_model(model, alpha, gamma, options_for(model, keywords))
+    subject = open_model(model, alpha, gamma, options_for(model, keywords), group)
     warn_if_unfinished(subject)
-    if data is not None:
-        kind, subject = "weights", dg.score_samples(data, subject, **keywords)
-    elif kind is None:
-        kind = "path" if subject.sizes.get("alpha", 1) > 1 else "graph"
+    kind = kind or ("path" if subject.sizes.get("alpha", 1) > 1 else "graph")
+    panels = subject.sizes.get("group", 1) if kind in ("graph", "matrix") else 1
+    options: dict[str, Any] = {}
+    if kind in ("graph", "path", "differences", "intervals"):
+        options["max_edges"] = min(max_edges, 40) if kind == "intervals" else max_edges
+    if kind == "graph" or (kind == "differences" and color_by != "community"):
+        options["color_by"] = classes(color_by)
+    if kind == "weights":
+        subject = dg.score_samples(data, subject, **keywords)
 
     # A bare Figure needs no display, and leaves pyplot's state alone.
-    figure = Figure(figsize=SIZES[kind], layout="constrained")
-    limit = {"max_edges": max_edges} if kind in ("graph", "path") else {}
-    getattr(dg.plot, kind)(subject, ax=figure.add_subplot(), **limit)
+    figure = Figure(figsize=size(kind, panels), layout="constrained")
+    getattr(dg.plot, kind)(subject, ax=figure.add_subplot(), **options)
     with replacing(output, overwrite) as draft:
         figure.savefig(draft, format=form, dpi=dpi, bbox_inches="tight")

@@ -26,9 +26,25 @@ _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 def edge_table(model: xr.Dataset) -> pd.DataFrame:
     """List the edges, strongest first.
 
-    The columns are `source`, `target`, `partial_correlation` and `precision`, and
-    `edge_frequency` if the model has it. A path's table starts with `alpha` (and `gamma`, for
-    a list). A point whose fit failed is left out, with a warning.
+    Parameters
+    ----------
+    model : xarray.Dataset
+        A model, a path or a model of groups. A point whose fit failed is left out, with a warning.
+
+    Returns
+    -------
+    pandas.DataFrame
+        `source`, `target`, `partial_correlation` and `precision`, and `edge_frequency` if the
+        model has it. A path's table starts with `alpha` (and `gamma`, for a list), and that of
+        groups with `group`.
+
+    Examples
+    --------
+    >>> import distglasso as dg
+    >>> model = dg.fit(dg.simulate(2000, 6, graph="chain"), edges=5)
+    >>> table = dg.edge_table(model)
+    >>> sorted(zip(table["source"].tolist(), table["target"].tolist()))
+    [(0, 1), (1, 2), (2, 3), (3, 4), (4, 5)]
     """
     check_model(model)
     labels = model["feature"].values
@@ -38,7 +54,7 @@ def edge_table(model: xr.Dataset) -> pd.DataFrame:
     for point in fitted_points(model):
         rows, columns, values = upper_entries(point, names)
         order = np.argsort(-abs(values[1]), kind="stable")
-        table = {dim: np.full(len(rows), float(point[dim])) for dim in path_dims(model)}
+        table = {dim: np.repeat(point[dim].values, len(rows)) for dim in path_dims(model)}
         table |= {"source": labels[rows], "target": labels[columns]}
         table |= {"partial_correlation": values[1]} | dict(zip(names, values, strict=True))
         tables.append({name: column[order] for name, column in table.items()})
@@ -46,7 +62,27 @@ def edge_table(model: xr.Dataset) -> pd.DataFrame:
 
 
 def to_sparse(model: xr.Dataset, variable: str = "precision") -> sparse.csr_array:
-    """One of the model's matrices as a symmetric SciPy array, in the order of `feature`."""
+    """One of the model's matrices as a symmetric SciPy array.
+
+    Parameters
+    ----------
+    model : xarray.Dataset
+        One model.
+    variable : str
+        The matrix, such as "precision" or "partial_correlation".
+
+    Returns
+    -------
+    scipy.sparse.csr_array
+        The matrix with its diagonal, in the order of `feature`.
+
+    Examples
+    --------
+    >>> import distglasso as dg
+    >>> model = dg.fit(dg.simulate(2000, 6, graph="chain"), edges=5)
+    >>> dg.to_sparse(model).nnz
+    16
+    """
     point = one_graph(model, "A sparse matrix")
     matrices = [name for name, array in point.items() if set(array.dims) == set(MATRIX)]
     if variable not in matrices:
@@ -61,8 +97,23 @@ def to_sparse(model: xr.Dataset, variable: str = "precision") -> sparse.csr_arra
 def to_networkx(model: xr.Dataset) -> Any:
     """The graph as a `networkx.Graph`, with a node for every feature.
 
-    Nodes carry `location`, `scale` and coordinates such as `lat`. Edges carry the columns of
-    `edge_table`, and `weight`, the absolute partial correlation.
+    Parameters
+    ----------
+    model : xarray.Dataset
+        One model.
+
+    Returns
+    -------
+    networkx.Graph
+        Nodes carry `location`, `scale` and coordinates such as `lat`. Edges carry the columns of
+        `edge_table`, and `weight`, the absolute partial correlation.
+
+    Examples
+    --------
+    >>> import distglasso as dg
+    >>> model = dg.fit(dg.simulate(2000, 6, graph="chain"), edges=5)
+    >>> sorted(dg.to_networkx(model).neighbors(2))
+    [1, 3]
     """
     point = one_graph(model, "A network")
     networkx = require("networkx", "graph", "A network")
@@ -86,10 +137,31 @@ def to_networkx(model: xr.Dataset) -> Any:
 
 
 def export(model: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Write the graph to a file, whole or not at all. The suffix chooses the format.
+    """Write the graph to a file, whole or not at all.
 
-    `.csv` is `edge_table`, `.graphml` is `to_networkx`, and `.npz` is the precision for
-    `scipy.sparse.load_npz`. Only CSV can hold a whole path.
+    Parameters
+    ----------
+    model : xarray.Dataset
+        One model. CSV can also hold a whole path, or all groups.
+    path : path
+        Its suffix chooses the format: `.csv` is `edge_table`, `.graphml` is `to_networkx`, and
+        `.npz` is the precision for `scipy.sparse.load_npz`.
+    overwrite : bool
+        Replace the file if it exists.
+
+    Returns
+    -------
+    None
+        The result is the file.
+
+    Examples
+    --------
+    >>> import distglasso as dg
+    >>> model = dg.fit(dg.simulate(2000, 6, graph="chain"), edges=5)
+    >>> dg.export(model, "edges.csv")
+    >>> from pathlib import Path
+    >>> Path("edges.csv").read_text().splitlines()[0]
+    'source,target,partial_correlation,precision'
     """
     check_export(path, overwrite)
     with replacing(path, overwrite) as draft:

@@ -1,9 +1,10 @@
-"""Telling models from paths, and taking a path apart."""
+"""Telling single models from paths and groups, and taking those apart into points."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from distglasso._errors import InputError, warn
@@ -34,12 +35,12 @@ def check_model(model: Any) -> None:
 
 
 def path_dims(model: xr.Dataset) -> list[str]:
-    """The dimensions that a path adds. A single model has none."""
-    return [dim for dim in ("gamma", "alpha") if dim in model["precision"].dims]
+    """The dimensions that groups or a path add. A single model has none."""
+    return [dim for dim in ("group", "gamma", "alpha") if dim in model["precision"].dims]
 
 
 def points(model: xr.Dataset) -> Iterator[xr.Dataset]:
-    """Every point of a path, or the model itself."""
+    """Every group, every point of a path, or the model itself."""
     dims = path_dims(model)
     for index in np.ndindex(*(model.sizes[dim] for dim in dims)):
         yield model.isel(dict(zip(dims, index, strict=True)))
@@ -50,7 +51,18 @@ def failed(point: xr.Dataset) -> bool:
 
 
 def name_of(point: xr.Dataset) -> str:
-    return f"alpha = {float(point['alpha']):.4g}, gamma = {float(point['gamma']):.4g}"
+    tuning = f"alpha = {float(point['alpha']):.4g}, gamma = {float(point['gamma']):.4g}"
+    return f"group {group_of(point)!r}, {tuning}" if _is_group(point) else tuning
+
+
+def group_of(point: xr.Dataset) -> Any:
+    """The label of the group whose graph this is, as a Python value."""
+    return pd.Index(np.atleast_1d(point["group"].values)).tolist()[0]
+
+
+def _is_group(point: xr.Dataset) -> bool:
+    # Features may have a coordinate of that name too.
+    return "group" in point.coords and not point["group"].ndim
 
 
 def fitted_points(model: xr.Dataset) -> list[xr.Dataset]:
@@ -72,9 +84,23 @@ def one_graph(model: Any, purpose: str) -> xr.Dataset:
     check_model(model)
     if model["n_edges"].size > 1:
         dims = [dim for dim in path_dims(model) if model.sizes[dim] > 1]
+        if dims == ["group"]:
+            raise InputError(
+                f"{purpose} takes one graph, and this model has {model.sizes['group']} groups. "
+                f"Choose one with model.sel(group={group_of(model)!r}), or with --group on the "
+                "command line."
+            )
         raise InputError(
             f"{purpose} takes one graph, and this is a path of {model['n_edges'].size}. Choose "
             f"one with path.isel({', '.join(f'{dim}=0' for dim in dims)}), or with "
             f"{' and '.join(f'--{dim}' for dim in dims)} on the command line."
         )
     return fitted_points(model)[0]
+
+
+def group_graphs(model: Any, purpose: str) -> dict[Any, xr.Dataset]:
+    """Each group's graph by its label. A model without groups has the one label None."""
+    check_model(model)
+    if "group" not in path_dims(model) or model["n_edges"].size > model.sizes["group"]:
+        return {None: one_graph(model, purpose)}
+    return {group_of(point): point for point in fitted_points(model)}

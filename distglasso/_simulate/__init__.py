@@ -44,26 +44,30 @@ def simulate(
 
     Parameters
     ----------
-    n_samples, n_features
+    n_samples, n_features : int
         The table's shape. Clean rows have mean 0 and variance 1 in every feature.
-    graph
-        "hub" (a Barabási-Albert tree), "chain" or "random". Each has n_features - 1 edges.
-    model
+    graph : {"hub", "chain", "random"}
+        The true graph; "hub" is a Barabási-Albert tree. Each has n_features - 1 edges.
+    model : {"i", "ii", "iii"}
         The outliers. "i": N(0, 30 I). "ii": N(shift, I). "iii": as "ii", but only the
         first 20 features are shifted.
-    contamination
+    contamination : float
         Each row's chance of being an outlier.
-    outliers_first
+    shift : float
+        How far the outliers of "ii" and "iii" lie, in standard deviations.
+    outliers_first : bool
         Make the outliers exactly the first `contamination` of the rows.
-    seed
+    seed : int
         Fixes the values, whatever the chunks, the destination or the number of workers.
-    dtype
+    dtype : dtype
         float32 or float64.
-    store, overwrite
+    store : path, optional
         Write to this Zarr store in parallel, and return it opened lazily.
-    chunk_rows
+    overwrite : bool
+        Replace the store if it exists.
+    chunk_rows : int, optional
         Rows in a stored chunk. The default is about 16 MiB of them.
-    client
+    client : distributed.Client, optional
         A Dask client whose workers, which must see the store's folder, do the writing.
 
     Returns
@@ -71,6 +75,13 @@ def simulate(
     xarray.Dataset
         `data` (sample, feature), the true `precision` (feature, feature_2) and `outlier`
         (sample). `fit` takes it, or its store, as it is.
+
+    Examples
+    --------
+    >>> import distglasso as dg
+    >>> data = dg.simulate(1000, 20, contamination=0.1, outliers_first=True)
+    >>> data["data"].shape, int(data["outlier"].sum())
+    ((1000, 20), 100)
     """
     n_samples = _count("n_samples", n_samples, 1)
     n_features = _count("n_features", n_features, 2)

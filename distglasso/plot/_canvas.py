@@ -1,21 +1,21 @@
-"""What the pictures share: axes, colours, and labels that stay text."""
+"""What the pictures share: axes, panels, keys, and text that stays text."""
 
-from collections.abc import Iterable
-from numbers import Integral
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from distglasso._errors import InputError
-from distglasso._progress import printable
+from distglasso._report import scene
 
-# The ends of RdBu, which colour-blind readers can tell apart.
-POSITIVE, NEGATIVE, MUTED = "#b2182b", "#2166ac", "#8c8c8c"
 # Keywords for any text that holds a user's words.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-SIZES = {
-    "graph": (9, 7.5),
+_SIZES = {
+    "differences": (10, 7.5),
+    "graph": (10, 7.5),
+    "intervals": (7, 7),
+    "loadings": (10, 6.5),
     "matrix": (8, 7),
     "path": (8, 5),
     "selection": (7, 4.5),
@@ -23,59 +23,64 @@ SIZES = {
 }
 
 
-def axes(ax: Axes | None, kind: str) -> Axes:
+def size(kind: str, panels: int = 1) -> tuple[float, float]:
+    """A figure's width and height in inches."""
+    if panels == 1:
+        return _SIZES[kind]
+    rows, columns = _shape(panels)
+    return 5.5 * columns + 1.5, 4.6 * rows + 0.4
+
+
+def axes(ax: Axes | None, kind: str, panels: int = 1) -> Axes:
     if ax is not None:
         return ax
     from matplotlib import pyplot
 
-    return pyplot.subplots(figsize=SIZES[kind], layout="constrained")[1]
+    return pyplot.subplots(figsize=size(kind, panels), layout="constrained")[1]
+
+
+def panels(ax: Axes, count: int, gap: float = 0.04, columns: int = 0) -> list[Axes]:
+    """The Axes itself, or for more than one its children, which share out its room."""
+    if count == 1:
+        return [ax]
+    ax.set_axis_off()
+    rows, columns = (-(-count // columns), columns) if columns else _shape(count)
+    width, height = (1 + gap / columns) / columns, (1 + (gap + 0.08) / rows) / rows
+    inner = width - gap / columns, height - (gap + 0.08) / rows
+    corners = ((k % columns * width, (rows - 1 - k // columns) * height) for k in range(count))
+    return [ax.inset_axes((*corner, *inner)) for corner in corners]
+
+
+def _shape(count: int) -> tuple[int, int]:
+    columns = count if count <= 3 else int(np.ceil(count**0.5))
+    return -(-count // columns), columns
+
+
+def room(ax: Axes) -> np.ndarray:
+    """The width and height of the Axes in points."""
+    if (locator := ax.get_axes_locator()) is not None:
+        return locator(ax, None).size * ax.figure.bbox.size * 72 / ax.figure.dpi  # type: ignore
+    return ax.get_position(original=True).size * ax.figure.bbox.size * 72 / ax.figure.dpi
+
+
+def key(ax: Axes, entries: Sequence[tuple[Artist, str]]) -> None:
+    """A legend to the right. Names are set afterwards, or one starting with _ would be hidden."""
+    if not entries:
+        return
+    handles, names = zip(*entries, strict=True)
+    legend = ax.legend(
+        handles,
+        ["name"] * len(names),
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        frameon=False,
+        fontsize="small",
+    )
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=name, **LITERAL)
 
 
 def short(label: object, most: int = 24) -> str:
-    if isinstance(label, np.datetime64):
-        label = np.datetime_as_string(label, unit="auto")
-    text = printable(label)
+    text = scene.text(label)
     # Long names often differ only at the end.
     return text if len(text) <= most else f"{text[: most - 9]}…{text[-8:]}"
-
-
-def check_max_edges(max_edges: Any) -> None:
-    if not isinstance(max_edges, Integral) or max_edges < 1:
-        raise InputError(f"max_edges must be a whole number of at least 1, not {max_edges!r}.")
-
-
-def count_edges(total: int, most: int) -> str:
-    if total > most:
-        return f"the strongest {most:,} of {total:,} edges"
-    return f"{total:,} edge{'s' * (total != 1)}"
-
-
-def annotate(
-    ax: Axes, labelled: Iterable[tuple[Any, str]], most: int, size: float, gap: float = 4
-) -> None:
-    """Write labels beside their points, in order of importance, skipping any with no room."""
-    ax.autoscale_view()
-    ax.apply_aspect()
-    taken: list[tuple[np.ndarray, np.ndarray]] = []
-    for point, text in labelled:
-        if len(taken) >= most:
-            return
-        centre = ax.transData.transform(point) * 72 / ax.figure.dpi
-        half = np.array([0.32 * size * len(text) + 1, 0.6 * size])
-        for side in (0, 1), (0, -1), (1, 0), (-1, 0):
-            offset = (half + gap) * side
-            if all((abs(centre + offset - c) > half + h).any() for c, h in taken):
-                taken.append((centre + offset, half))
-                ax.annotate(
-                    text,
-                    point,
-                    tuple(offset),
-                    textcoords="offset points",
-                    ha="center",
-                    va="center",
-                    fontsize=size,
-                    bbox={"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 0.6},
-                    zorder=5,
-                    **LITERAL,
-                )
-                break

@@ -8,26 +8,44 @@ from matplotlib.collections import LineCollection
 from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from distglasso._errors import InputError
+from distglasso._report.charts import SCORES
+from distglasso._report.colours import MUTED, NEGATIVE, POSITIVE
+from distglasso._report.scene import check_max_edges, count_edges
 from distglasso._results.entries import upper_entries
 from distglasso._results.points import check_model, failed, fitted_points, points
 from distglasso._results.summary import CRITERIA
 from distglasso.plot import _canvas as canvas
 
 _NAMED = 9
-_SCORES = {
-    "ebic": "EBIC (lower is better)",
-    "cv": "held-out loss (lower is better)",
-    "stars": "instability of the edges",
-}
 
 
 def path(path: xr.Dataset, *, ax: Axes | None = None, max_edges: int = 2000) -> Axes:
     """Draw each edge's partial correlation against the penalty, and name the strongest.
 
-    At most `max_edges` are drawn. A point whose fit failed is a gap, marked with a cross.
+    A point whose fit failed is a gap, marked with a cross.
+
+    Parameters
+    ----------
+    path : xarray.Dataset
+        A path from `fit_path`, with one γ.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+    max_edges : int
+        Draw at most this many edges, the strongest.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes.
+
+    Examples
+    --------
+    >>> import distglasso as dg
+    >>> path = dg.fit_path(dg.simulate(1000, 12), alphas=5)
+    >>> dg.plot.path(path).figure.savefig("path.png")
     """
     check_model(path)
-    canvas.check_max_edges(max_edges)
+    check_max_edges(max_edges)
     if path.sizes.get("alpha", 1) < 2:
         raise InputError("This picture needs a path of several penalties, from fit_path.")
     if path.sizes.get("gamma", 1) > 1:
@@ -50,34 +68,42 @@ def path(path: xr.Dataset, *, ax: Axes | None = None, max_edges: int = 2000) -> 
     rest = curves[strongest[_NAMED:]]
     lines = np.stack([np.broadcast_to(alphas, rest.shape), rest], axis=-1)
     faint = float(np.clip(6 / np.sqrt(len(rest) + 1), 0.12, 0.7))
-    ax.add_collection(LineCollection(list(lines), colors=canvas.MUTED, linewidths=0.7, alpha=faint))
+    ax.add_collection(LineCollection(list(lines), colors=MUTED, linewidths=0.7, alpha=faint))
     labels = path["feature"].values
     # The palette's grey is left out, since the unnamed edges are grey.
     for k, colour in zip(strongest, colormaps["tab10"]([0, 1, 2, 3, 4, 5, 6, 8, 9]), strict=False):
         name = " – ".join(canvas.short(labels[end], 18) for end in divmod(pairs[k], p))
         ax.plot(alphas, curves[k], ".-", color=colour, linewidth=1.5, markersize=4, label=name)
-    if len(pairs):
-        # Given outright, since matplotlib hides labels that start with an underscore.
-        named = ax.lines[-min(len(strongest), _NAMED) :]
-        legend = ax.legend(
-            named,
-            ["edge"] * len(named),
-            loc="upper left",
-            bbox_to_anchor=(1, 1),
-            frameon=False,
-            fontsize="small",
-        )
-        for text, line in zip(legend.get_texts(), named, strict=True):
-            text.set(text=line.get_label(), **canvas.LITERAL)
+    canvas.key(ax, [(line, str(line.get_label())) for line in ax.lines])
     ax.axhline(0, color="black", linewidth=0.6)
     ax.set_ylabel("partial correlation")
     _penalty_axes(ax, alphas, path["n_edges"].values.ravel())
-    ax.set_title(f"Solution path: {canvas.count_edges(len(pairs), max_edges)}", fontsize="medium")
+    ax.set_title(f"Solution path: {count_edges(len(pairs), max_edges)}", fontsize="medium")
     return ax
 
 
 def selection(model: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """Draw the score of each penalty that was tried, and mark the one chosen."""
+    """Draw the score of each penalty that was tried, and mark the one chosen.
+
+    Parameters
+    ----------
+    model : xarray.Dataset
+        A model whose α was chosen by a criterion.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes.
+
+    Examples
+    --------
+    >>> import distglasso as dg
+    >>> model = dg.fit(dg.simulate(1000, 12), select="ebic")
+    >>> dg.plot.selection(model).get_title()
+    'Choice of the penalty by EBIC'
+    """
     check_model(model)
     choice = model.attrs.get("alpha_choice")
     if "candidate_score" not in model or choice not in CRITERIA:
@@ -90,14 +116,14 @@ def selection(model: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     scores = tried["candidate_score"].where(np.isfinite(tried["candidate_score"])).values
 
     ax = canvas.axes(ax, "selection")
-    ax.plot(alphas, scores, "o-", color=canvas.NEGATIVE, markersize=4)
+    ax.plot(alphas, scores, "o-", color=NEGATIVE, markersize=4)
     if "candidate_error" in tried and (tried["candidate_error"] > 0).any():
         error = tried["candidate_error"].values
         band = scores - error, scores + error
-        ax.fill_between(alphas, *band, color=canvas.NEGATIVE, alpha=0.15, label="± standard error")
+        ax.fill_between(alphas, *band, color=NEGATIVE, alpha=0.15, label="± standard error")
     chosen = f"chosen: α = {float(model['alpha']):.3g}, {int(model['n_edges']):,} edges"
-    ax.axvline(float(model["alpha"]), color=canvas.POSITIVE, linestyle="--", label=chosen)
-    ax.set_ylabel(_SCORES[choice])
+    ax.axvline(float(model["alpha"]), color=POSITIVE, linestyle="--", label=chosen)
+    ax.set_ylabel(SCORES[choice])
     _penalty_axes(ax, alphas, np.where(lost, -1, tried["candidate_edges"].values))
     ax.legend(frameon=False, fontsize="small")
     ax.set_title(f"Choice of the penalty by {CRITERIA[choice]}", fontsize="medium")

@@ -1,27 +1,22 @@
-"""The graph, as a network or on a map."""
+"""The graph as a network or on a map, groups side by side, and their differences."""
 
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
-from matplotlib.colors import ListedColormap
 from matplotlib.lines import Line2D
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from distglasso._errors import InputError
-from distglasso._results.entries import upper_entries
-from distglasso._results.points import one_graph
+from distglasso._report import differences as compared
+from distglasso._report.colours import MUTED, NEGATIVE, POSITIVE, Colouring, colouring, of_group
+from distglasso._report.scene import Scene, count_edges
 from distglasso.plot import _canvas as canvas
-from distglasso.plot._layout import network, positions
-
-_MAP_AXES = ("lon", "lat"), ("longitude", "latitude"), ("nav_lon", "nav_lat"), ("x", "y")
-# Up to this many features, every one is drawn and named.
-_FEW = 40
-_NAMES = 60
+from distglasso.plot._network import Pen, draw_nodes
 
 
 def graph(
@@ -31,163 +26,160 @@ def graph(
     coords: Sequence[str] | bool | None = None,
     max_edges: int = 2000,
     labels: int | None = None,
+    color_by: Any = "community",
 ) -> Axes:
-    """Draw the edges: red for positive partial correlation, blue for negative.
+    """Draw the graph, with its communities apart.
+
+    An edge is red for a positive partial correlation and blue for a negative one, and the
+    weaker it is, the thinner and fainter. Groups are drawn side by side on one layout.
 
     Parameters
     ----------
-    coords
+    model : xarray.Dataset
+        One model, or a model of groups.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+    coords : pair of str or bool, optional
         Two coordinates over `feature` to use as x and y. The default finds lon and lat (or x
         and y) if the model has them. False always draws a network.
-    max_edges
+    max_edges : int
         Draw at most this many edges, the strongest.
-    labels
-        Name at most this many nodes, the hubs of each component first. The default is 60 in a
-        network and none on a map.
+    labels : int, optional
+        Name at most this many nodes, the hubs of each community first. The default is all of up
+        to 120 nodes, 60 of more, and none on a map. A name with no room is left out.
+    color_by : str, dict, Series, sequence or None
+        What colours the nodes: "community", the name of a coordinate over `feature`, or a class
+        for each feature, by label or in the model's order. None leaves them grey.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes. The panels of groups are its `child_axes`.
+
+    Examples
+    --------
+    >>> import distglasso as dg
+    >>> model = dg.fit(dg.simulate(1000, 12), edges=11)
+    >>> ax = dg.plot.graph(model, color_by=["first half"] * 6 + ["second half"] * 6)
+    >>> ax.get_title()
+    '12 features, 11 edges'
+    >>> ax.figure.savefig("graph.png")
     """
-    point = one_graph(model, "A picture of the graph")
-    canvas.check_max_edges(max_edges)
-    names = _map_axes(point, coords)
-    rows, columns, (values,) = upper_entries(point, ["partial_correlation"])
-    p = point.sizes["feature"]
-    degree = np.bincount(np.r_[rows, columns], minlength=p)
-    title = f"{p:,} features, {canvas.count_edges(len(rows), max_edges)}"
-    # The strongest come last, and so on top.
-    order = np.argsort(abs(values), kind="stable")[-max_edges:]
-    rows, columns, values = rows[order], columns[order], values[order]
-    nodes = np.arange(p) if p <= _FEW else np.union1d(rows, columns)
+    _check_labels(labels)
+    scene = Scene.of(model, "A picture of the graph", max_edges, coords)
+    nodes, drawn, count = colouring(scene, color_by), scene.drawn, len(scene.graphs)
+    ax = canvas.axes(ax, "graph", count)
+    panels = canvas.panels(ax, count, 0.2 if scene.axes else 0.06)
+    pen = Pen(scene, drawn.strength, panels[0])
+    for panel, group, values in zip(panels, scene.graphs, drawn.values, strict=True):
+        draw_nodes(panel, scene, nodes.colours, labels)
+        pen.draw(panel, drawn, abs(values), np.where(values > 0, POSITIVE, NEGATIVE))
+        if count > 1:
+            total = int(scene.graphs[group]["n_edges"])
+            title = f"{canvas.short(group)}: {count_edges(total, int(np.count_nonzero(values)))}"
+            panel.set_title(title, fontsize="medium", **canvas.LITERAL)
 
-    ax = canvas.axes(ax, "graph")
-    if names:
-        places = np.column_stack([point[name].values for name in names]).astype(float)
-        _draw_map(ax, places, names)
-    else:
-        places = positions(network(rows, columns, abs(values), nodes), p)
-        ax.set(aspect="equal", xticks=[], yticks=[], frame_on=False)
-        ax.margins(0.08 if len(nodes) <= _FEW else 0.02)
-        if len(nodes) < p:
-            title += f"\n{p - len(nodes):,} features with none of these edges are not shown"
-
-    area = float(np.clip(2500 / max(len(nodes), 1), 1, 110))
-    sizes = area * (0.5 + degree[nodes] / max(degree.max(), 1) * (1 if p <= _FEW else 4))
-    x, y = places[nodes].T
-    ax.scatter(x, y, sizes, "#333333", linewidths=0, zorder=1.5 if names else 3)
-    segments = np.stack([places[rows], places[columns]], axis=1)
-    if names and "lon" in names[0]:
-        segments, values = _short_way_round(segments, values, places[:, 0])
-    _draw_edges(ax, segments, values)
-
-    features = point["feature"].values
-    canvas.annotate(
-        ax,
-        (
-            (places[k], canvas.short(features[k]))
-            for k in _naming_order(nodes, rows, columns, degree)
-        ),
-        (0 if names else _NAMES) if labels is None else labels,
-        size=10 if len(nodes) <= 20 else 7,
-        gap=1 + np.sqrt(area) / 2,
-    )
-    ax.set_title(title, fontsize="medium", pad=6 if names else 20)
+    signs = [(POSITIVE, 1), (NEGATIVE, -1)]
+    entries = _heading("partial correlation", len(drawn)) + [
+        (pen.sample(step, colour), f"{sign * step:+g}".replace("-", "−"))
+        for colour, sign in signs
+        for step in _steps(min((sign * drawn.values).max(initial=0), pen.top))[::sign]
+    ]
+    canvas.key(ax, entries + _node_key(nodes))
+    title = f"{drawn.size:,} features, {count_edges(len(scene.edges), max_edges)}"
+    title += " in any group" * (count > 1) + _not_shown(scene)
+    ax.set_title(title, fontsize="medium", pad=8 if count == 1 else 28)
     return ax
 
 
-def _naming_order(
-    nodes: np.ndarray, rows: np.ndarray, columns: np.ndarray, degree: np.ndarray
-) -> np.ndarray:
-    """Hubs first, with the names shared out among the components in proportion to size."""
-    links = sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), (len(degree),) * 2)
-    part = csgraph.connected_components(links, directed=False)[1]
-    nodes = nodes[np.lexsort((-degree[nodes], part[nodes]))]
-    rank = np.arange(len(nodes)) - np.searchsorted(part[nodes], part[nodes])
-    return nodes[np.argsort((rank + 0.5) / np.bincount(part)[part[nodes]], kind="stable")]
+def differences(
+    model: xr.Dataset,
+    comparison: pd.DataFrame | None = None,
+    *,
+    fdr: float = 0.05,
+    ax: Axes | None = None,
+    coords: Sequence[str] | bool | None = None,
+    max_edges: int = 2000,
+    labels: int | None = None,
+    color_by: Any = None,
+) -> Axes:
+    """Draw the pairs that differ between groups, on the layout of `graph`.
 
+    A pair is wider the more it differs. Of two groups it has the colour of the one where it is
+    stronger, and of more, of the one farthest from the median. All edges lie behind in grey.
 
-def _map_axes(point: xr.Dataset, coords: Sequence[str] | bool | None) -> Sequence[str]:
-    usable = [
-        name
-        for name, array in point.variables.items()
-        if array.dims == ("feature",) and array.dtype.kind in "iuf" and name in point.coords
+    Parameters
+    ----------
+    model : xarray.Dataset
+        A model of groups, from `fit_groups`.
+    comparison : pandas.DataFrame, optional
+        The table from `compare_groups`. Without it the fitted graphs' own differences are drawn,
+        many of which are noise.
+    fdr : float
+        Draw the pairs of `comparison` whose q-value is at most this.
+    ax, coords, max_edges, labels, color_by
+        As for `graph`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes.
+    """
+    _check_labels(labels)
+    scene = Scene.of(model, "A picture of the differences", max_edges, coords)
+    found = compared.differences(scene, comparison, fdr)
+    edges, width = found.edges[:max_edges], found.width[:max_edges]
+    scene = scene.including(edges.nodes)
+    nodes, ax = colouring(scene, color_by), canvas.axes(ax, "differences")
+    draw_nodes(ax, scene, nodes.colours, labels)
+    behind = Pen(scene, scene.drawn.strength, ax)
+    behind.draw(ax, scene.drawn, np.full(len(scene.drawn), 0.12 * behind.top), MUTED)
+    pen, odd = Pen(scene, width, ax), found.odd_group[:max_edges]
+    pen.draw(ax, edges, width, [of_group(k) for k in odd])
+
+    entries = [
+        (pen.sample(pen.top, of_group(k)), canvas.short(found.key[k], 36)) for k in np.unique(odd)
     ]
-    if coords is False:
-        return ()
-    if coords is None or coords is True:
-        for pair in _MAP_AXES:
-            if all(name in usable and point[name].notnull().all() for name in pair):
-                return pair
-        if coords is None:
-            return ()
-    elif not isinstance(coords, str) and len(coords) == 2 and set(coords) <= set(usable):
-        return coords
-    raise InputError(f"coords must name two of the features' coordinates {usable}, not {coords!r}.")
+    entries += _heading("\ndifference", len(edges))
+    entries += [(pen.sample(step, "#333333"), f"{step:g}") for step in _steps(pen.top * any(width))]
+    canvas.key(ax, entries + _node_key(nodes))
+    total = len(found.edges)
+    title = f"the widest {max_edges:,} of " * (total > max_edges)
+    title += f"{total:,} {'pair differs' if total == 1 else 'pairs differ'}"
+    title += " in the fitted graphs (not tested)" if comparison is None else f" at q ≤ {fdr:g}"
+    ax.set_title(title + _not_shown(scene), fontsize="medium")
+    return ax
 
 
-def _draw_map(ax: Axes, places: np.ndarray, names: Sequence[str]) -> None:
-    """Shade the cells that were fitted, so that a mask such as the land shows its outline."""
-    (xs, column), (ys, row) = (np.unique(axis, return_inverse=True) for axis in places.T)
-    gridded = min(len(xs), len(ys)) > 2 and len(xs) * len(ys) <= 10 * len(places)
-    if gridded and len(places) > _FEW and np.isfinite(places).all():
-        (xs, column), (ys, row) = _filled(xs, column), _filled(ys, row)
-        cells = np.full((len(ys), len(xs)), np.nan)
-        cells[row, column] = 1
-        shade = ListedColormap(["#dde6ec"])
-        ax.pcolormesh(xs, ys, cells, shading="nearest", cmap=shade, rasterized=True, zorder=0)
-    else:
-        ax.scatter(places[:, 0], places[:, 1], 10, "#c5ced4", linewidths=0, zorder=0)
-    ax.set_xlabel(canvas.short(names[0]), **canvas.LITERAL)
-    ax.set_ylabel(canvas.short(names[1]), **canvas.LITERAL)
-    if "lon" in names[0] and min(len(xs), len(ys)) > 1:
-        ax.set_aspect("equal")
+def _check_labels(labels: Any) -> None:
+    if labels is not None and (not isinstance(labels, Integral) or labels < 0):
+        raise InputError(f"labels is how many nodes to name, from 0, not {labels!r}.")
 
 
-def _filled(ticks: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Put empty cells into wide gaps, which the cells beside them would otherwise cover."""
-    step = np.median(np.diff(ticks))
-    gaps = np.flatnonzero(np.diff(ticks) > 1.9 * step)
-    filled = np.unique(np.r_[ticks, ticks[gaps] + step, ticks[gaps + 1] - step])
-    return filled, np.searchsorted(filled, ticks)[index]
-
-
-def _short_way_round(
-    segments: np.ndarray, values: np.ndarray, longitudes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """On a map of the whole globe, let an edge leave at one side and come in at the other."""
-    step = segments[:, 1, 0] - segments[:, 0, 0]
-    wraps = (abs(step) > 180) & (np.ptp(longitudes) > 330)
-    leaving, arriving = segments.copy(), segments[wraps]
-    leaving[wraps, 1, 0] -= 360 * np.sign(step[wraps])
-    arriving[:, 0, 0] += 360 * np.sign(step[wraps])
-    return np.concatenate([leaving, arriving]), np.r_[values, values[wraps]]
-
-
-def _draw_edges(ax: Axes, segments: Any, values: np.ndarray) -> None:
-    if not len(values):
-        return
-    top = abs(values).max()
-    strength = abs(values) / top
-    widest = float(np.clip(40 / np.sqrt(len(values)), 1.8, 5))
-    lines = LineCollection(
-        segments,
-        colors=np.where(values > 0, canvas.POSITIVE, canvas.NEGATIVE).tolist(),
-        linewidths=widest * (0.2 + 0.8 * strength),
-        alpha=0.35 + 0.6 * strength,
-        capstyle="round",
-        zorder=2,
+def _not_shown(scene: Scene) -> str:
+    hidden = 0 if scene.axes else scene.edges.size - len(scene.nodes)
+    verb = (
+        "feature with none of these edges is"
+        if hidden == 1
+        else "features with none of these edges are"
     )
-    ax.add_collection(lines, autolim=False)
-    keys = [
-        Line2D(
-            [], [], color=colour, linewidth=widest * (0.2 + 0.8 * abs(v) / top), label=f"{v:+.2g}"
-        )
-        for colour, v in ((canvas.POSITIVE, values.max()), (canvas.NEGATIVE, values.min()))
-        if (v > 0) == (colour == canvas.POSITIVE)
+    return f"\n{hidden:,} {verb} not shown" if hidden else ""
+
+
+def _steps(top: float) -> list[float]:
+    """Round strengths for the key: one near the top, and one well below it."""
+    if top <= 0:
+        return []
+    return [float(f"{top:.1g}"), float(f"{top / 3.5:.1g}")]
+
+
+def _heading(text: str, wanted: int) -> list[tuple[Artist, str]]:
+    return [(Line2D([], [], linewidth=0), text)] if wanted else []
+
+
+def _node_key(nodes: Colouring) -> list[tuple[Artist, str]]:
+    style: dict[str, Any] = {"linewidth": 0, "marker": "o", "markersize": 9, "mec": "#444444"}
+    return _heading("", len(nodes.key)) + [
+        (Line2D([], [], mfc=colour, mew=0.6, **style), canvas.short(name))
+        for name, colour in nodes.key
     ]
-    ax.legend(
-        handles=keys,
-        title="strongest partial\ncorrelation",
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
-        frameon=False,
-        fontsize="small",
-        title_fontsize="small",
-    )

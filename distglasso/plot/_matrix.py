@@ -5,77 +5,107 @@ import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
+from scipy import sparse
+from scipy.sparse import csgraph
 
-from distglasso._results.entries import upper_entries
-from distglasso._results.points import one_graph
+from distglasso._report.scene import Edges, count_edges
+from distglasso._results.nodes.louvain import communities
+from distglasso._results.points import group_graphs
 from distglasso.plot import _canvas as canvas
-from distglasso.plot._layout import grouped, network
 
 # With more cells than this a side, a lone edge is too small to see.
 _CELLS = 170
 _NAMED, _NUMBERED = 50, 12
-_GROUPING_EDGES = 50_000
 
 
 def matrix(model: xr.Dataset, *, ax: Axes | None = None, reorder: bool | None = None) -> Axes:
-    """Draw the partial correlations. White is exactly zero.
+    """Draw the partial correlations as an image, in which white is exactly zero.
 
-    `reorder` puts linked features together, and above 50 features leaves out those with no
-    edge; the default does so above 50. Above 170, a cell covers several features and shows the
-    strongest of their edges.
+    Above 170 features, a cell covers several and shows the strongest of their edges. Groups are
+    drawn side by side, in one order and on one scale.
+
+    Parameters
+    ----------
+    model : xarray.Dataset
+        One model, or a model of groups.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+    reorder : bool, optional
+        Put each community's features together, and above 50 features leave out those with no
+        edge. The default does so above 50.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes. The panels of groups are its `child_axes`.
+
+    Examples
+    --------
+    >>> import distglasso as dg
+    >>> model = dg.fit(dg.simulate(1000, 12), edges=11)
+    >>> dg.plot.matrix(model, reorder=True).figure.savefig("matrix.png")
     """
-    point = one_graph(model, "A picture of the matrix")
-    rows, columns, (values,) = upper_entries(point, ["partial_correlation"])
-    p = point.sizes["feature"]
-    weakest_first = np.argsort(abs(values), kind="stable")
-    rows, columns, values = rows[weakest_first], columns[weakest_first], values[weakest_first]
-    title = f"{p:,} features, {canvas.count_edges(len(rows), len(rows))}"
+    graphs = group_graphs(model, "A picture of the matrix")
+    edges = Edges.of(list(graphs.values()))
+    p = edges.size
+    title = f"{p:,} features, {count_edges(len(edges), len(edges))}"
+    title += " in any group" * (len(graphs) > 1)
     order = np.arange(p)
-    if p > _NAMED if reorder is None else reorder:
-        top = slice(-_GROUPING_EDGES, None)
-        linked = np.union1d(rows, columns) if p > _NAMED and len(rows) else order
-        order = np.array(grouped(network(rows[top], columns[top], abs(values[top]), linked)))
+    if (p > _NAMED if reorder is None else reorder) and len(edges):
+        order = community_order(edges.links())[: len(edges.nodes) if p > _NAMED else p]
         title += "; linked features are put together"
         if len(order) < p:
             title += f"\n{p - len(order):,} features with no edge are not shown"
-
-    cell = np.zeros(p, int)
-    p = len(order)
-    pool = -(-p // _CELLS)
-    side = -(-p // pool)
-    cell[order] = np.arange(p) // pool
-    first, second = np.minimum(cell[rows], cell[columns]), np.maximum(cell[rows], cell[columns])
-    strongest = np.full((side, side), -1)
-    np.maximum.at(strongest, (first, second), np.arange(len(values)))
-    image = np.r_[values, np.nan][np.maximum(strongest, strongest.T)]
+    pool = -(-len(order) // _CELLS)
     if pool > 1:
         title += f"\neach cell is the strongest of {pool} × {pool} pairs"
+    images = np.array([_image(edges, values, order, pool) for values in edges.values])
 
-    ax = canvas.axes(ax, "matrix")
+    ax = canvas.axes(ax, "matrix", len(graphs))
     # A few very strong edges must not wash out the rest.
-    limit = np.nanquantile(abs(image), 0.98, method="higher") if len(values) else 1.0
+    limit = float(np.nanquantile(abs(images), 0.98, method="higher")) if len(edges) else 1.0
     # Without the pale middle of the scale, the weakest edge still differs from none.
     shades = colormaps["RdBu_r"](np.r_[np.linspace(0, 0.39, 128), np.linspace(0.61, 1, 128)])
-    edge = side * pool - 0.5
-    drawn = ax.imshow(
-        image,
-        cmap=ListedColormap(shades).with_extremes(bad="white"),
-        vmin=-limit,
-        vmax=limit,
-        interpolation="nearest",
-        extent=(-0.5, edge, edge, -0.5),
-    )
-    clipped = len(values) and abs(values[-1]) > limit
-    ax.figure.colorbar(
-        drawn,
-        ax=ax,
-        shrink=0.7,
-        label="partial correlation",
-        extend="both" if clipped else "neither",
-    )
+    edge = images.shape[1] * pool - 0.5
+    panels = canvas.panels(ax, len(graphs), 0.15)
+    for panel, group, image in zip(panels, graphs, images, strict=True):
+        drawn = panel.imshow(
+            image,
+            cmap=ListedColormap(shades).with_extremes(bad="white"),
+            vmin=-limit,
+            vmax=limit,
+            interpolation="nearest",
+            extent=(-0.5, edge, edge, -0.5),
+        )
+        _write(panel, image, model["feature"].values[order], limit)
+        panel.set_title(canvas.short(group), fontsize="medium", **canvas.LITERAL)
+    extend = "both" if edges.strength.max(initial=0) > limit else "neither"
+    ax.figure.colorbar(drawn, ax=ax, shrink=0.7, label="partial correlation", extend=extend)
+    ax.set_title(title, fontsize="medium", pad=6 if len(graphs) == 1 else 28)
+    return ax
+
+
+def community_order(links: sparse.csr_array) -> np.ndarray:
+    """The largest community first, with neighbours close within each, and unlinked nodes last."""
+    community = communities(links)
+    order = csgraph.reverse_cuthill_mckee(sparse.csr_matrix(links), symmetric_mode=True)
+    return order[np.argsort(np.where(community, community, np.inf)[order], kind="stable")]
+
+
+def _image(edges: Edges, values: np.ndarray, order: np.ndarray, pool: int) -> np.ndarray:
+    cell, side = np.zeros(edges.size, int), -(-len(order) // pool)
+    cell[order] = np.arange(len(order)) // pool
+    weakest_first = np.argsort(abs(values), kind="stable")[np.count_nonzero(values == 0) :]
+    strongest = np.full((side, side), -1)
+    ends = cell[edges.rows[weakest_first]], cell[edges.columns[weakest_first]]
+    np.maximum.at(strongest, ends, np.arange(len(weakest_first)))
+    return np.r_[values[weakest_first], np.nan][np.maximum(strongest, strongest.T)]
+
+
+def _write(ax: Axes, image: np.ndarray, labels: np.ndarray, limit: float) -> None:
+    p = len(labels)
     ticks = np.arange(0, p, 1 if p <= _NAMED else -(-p // 30))
-    names = [canvas.short(label) for label in point["feature"].values[order[ticks]]]
-    size = 10 if p <= 20 else 7
+    names, size = [canvas.short(label) for label in labels[ticks]], 10 if p <= 20 else 7
     ax.set_xticks(ticks, names, rotation=90, fontsize=size, **canvas.LITERAL)
     ax.set_yticks(ticks, names, fontsize=size, **canvas.LITERAL)
     if p <= _NUMBERED:
@@ -84,5 +114,3 @@ def matrix(model: xr.Dataset, *, ax: Axes | None = None, reorder: bool | None = 
                 ink = "white" if abs(value) > 0.4 * limit else "black"
                 text = f"{value:.2f}" if abs(value) >= 0.005 else f"{value:.1g}"
                 ax.text(column, row, text, ha="center", va="center", color=ink, fontsize=8)
-    ax.set_title(title, fontsize="medium")
-    return ax

@@ -8,8 +8,10 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 
 from distglasso._errors import InputError
+from distglasso._report.colours import MUTED, POSITIVE
 from distglasso._results.score_table import batches
 from distglasso.plot import _canvas as canvas
+from distglasso.plot._labels import Labels
 
 _MOST_POINTS = 20_000
 
@@ -17,8 +19,28 @@ _MOST_POINTS = 20_000
 def weights(scores: xr.Dataset, *, ax: Axes | None = None, labels: int = 8) -> Axes:
     """Draw the weights from `score_samples`, with the flagged samples in red.
 
-    Up to `labels` of the farthest flagged samples are named. Beyond 20,000 flagged or 20,000
-    other samples, a random choice of that kind is drawn.
+    Beyond 20,000 flagged or 20,000 other samples, a random choice of that kind is drawn.
+
+    Parameters
+    ----------
+    scores : xarray.Dataset
+        The result of `score_samples`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+    labels : int
+        Name up to this many of the farthest flagged samples.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes.
+
+    Examples
+    --------
+    >>> import distglasso as dg
+    >>> data = dg.simulate(1000, 12, contamination=0.05)
+    >>> scores = dg.score_samples(data, dg.fit(data, alpha=0.1))
+    >>> dg.plot.weights(scores).figure.savefig("weights.png")
     """
     if not isinstance(scores, xr.Dataset) or not {"weight", "distance", "outlier"} <= set(scores):
         raise InputError("This picture takes scores: pass dg.score_samples(data, model).")
@@ -35,7 +57,7 @@ def weights(scores: xr.Dataset, *, ax: Axes | None = None, labels: int = 8) -> A
     def place(index: np.ndarray, weight: np.ndarray) -> tuple[Any, Any]:
         return (index if x is None else x[index.astype(int)]), weight / (typical or 1.0)
 
-    styles = (canvas.MUTED, "not flagged"), (canvas.POSITIVE, "flagged")
+    styles = (MUTED, "not flagged"), (POSITIVE, "flagged")
     for (index, weight, _), total, (colour, label) in zip(kinds, totals, styles, strict=True):
         label = f"{total:,} {label}" + f" ({len(index):,} drawn)" * (len(index) < total)
         ax.scatter(
@@ -60,7 +82,7 @@ def weights(scores: xr.Dataset, *, ax: Axes | None = None, labels: int = 8) -> A
     farthest = np.argsort(-distance)[:labels]
     spots = zip(*place(index[farthest], weight[farthest]), strict=True)
     names = (_name(scores["weight"], int(k)) for k in index[farthest])
-    canvas.annotate(ax, zip(spots, names, strict=True), labels, size=7)
+    Labels(ax, zip(spots, names, strict=True), labels, size=7)
     return ax
 
 

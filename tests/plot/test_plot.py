@@ -1,35 +1,14 @@
-import io
-
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from matplotlib.collections import LineCollection
 from matplotlib.colors import to_hex
-from matplotlib.figure import Figure
-from matplotlib.text import Text
 
 import distglasso as dg
-from distglasso.plot._canvas import POSITIVE
+from distglasso._report.colours import POSITIVE
+from tests.plot.drawing import draw, lines, texts
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-
-
-def draw(kind, subject, **options):
-    """The Axes, after a real rendering."""
-    ax = Figure(dpi=50).add_subplot()
-    assert getattr(dg.plot, kind)(subject, ax=ax, **options) is ax
-    ax.figure.savefig(io.BytesIO(), format="raw")
-    return ax
-
-
-def texts(ax):
-    return [text.get_text() for text in ax.findobj(Text)]
-
-
-def lines(ax):
-    (found,) = (each for each in ax.collections if isinstance(each, LineCollection))
-    return found
 
 
 def test_a_map_puts_each_edge_between_its_features(make_model):

@@ -1,0 +1,75 @@
+"""How strongly each hidden factor moves each feature."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+
+from distglasso._errors import InputError
+from distglasso._report.colours import NEGATIVE, POSITIVE
+from distglasso._report.factors import standard_loadings
+from distglasso._report.scene import map_axes
+from distglasso._results.points import one_graph
+from distglasso.plot import _canvas as canvas
+from distglasso.plot._network import draw_ground
+
+_BARS = 25
+
+
+def loadings(
+    model: xr.Dataset, *, ax: Axes | None = None, coords: Sequence[str] | bool | None = None
+) -> Axes:
+    """Draw each hidden factor's loadings: as a map, or as bars for the 25 largest.
+
+    Loadings are shown as correlations of the feature with the factor, so they have no units.
+
+    Parameters
+    ----------
+    model : xarray.Dataset
+        A model fitted with `factors`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+    coords : pair of str or bool, optional
+        As for `graph`. False always draws bars.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes. With several factors, their panels are its `child_axes`.
+    """
+    point = one_graph(model, "A picture of the loadings")
+    if not point.sizes.get("factor"):
+        raise InputError("This model has no hidden factors. Fit with factors= (--factors).")
+    values, axes = standard_loadings(point), map_axes(point, coords)
+    count, limit = values.shape[1], abs(values).max() or 1.0
+    ax = canvas.axes(ax, "loadings", count if count > 3 else 1)
+    columns = 0 if count > 3 else 1 if axes else count
+    shades = ScalarMappable(Normalize(-limit, limit), "RdBu_r")
+    for k, panel in enumerate(canvas.panels(ax, count, 0.25 if axes else 0.35, columns)):
+        column = values[:, k]
+        if axes:
+            places = np.column_stack([point[name].values for name in axes]).astype(float)
+            panel.set_facecolor("#cccccc")
+            draw_ground(panel, places, axes, shades.to_rgba(column), tint=1)
+            panel.set(xlabel="", ylabel="")
+        else:
+            _bars(panel, column, point["feature"].values, limit)
+        share = f"{np.mean(column**2):.0%} of the variance"
+        panel.set_title(f"factor {point['factor'].values[k]}: {share}", fontsize="medium")
+    if axes:
+        ax.figure.colorbar(shades, ax=ax, shrink=0.7, label="correlation with the factor")
+    return ax
+
+
+def _bars(ax: Axes, values: np.ndarray, labels: np.ndarray, limit: float) -> None:
+    largest = np.argsort(abs(values), kind="stable")[-_BARS:]
+    order, lines = largest[np.argsort(values[largest])], np.arange(len(largest))
+    ax.barh(lines, values[order], color=np.where(values[order] > 0, POSITIVE, NEGATIVE).tolist())
+    names = [canvas.short(label, 16) for label in labels[order]]
+    ax.set_yticks(lines, names, fontsize=8, **canvas.LITERAL)
+    ax.axvline(0, color="black", linewidth=0.6)
+    ax.set(xlim=(-1.05 * limit, 1.05 * limit), xlabel="correlation with the factor")
+    ax.margins(y=0.01)

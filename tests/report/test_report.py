@@ -1,0 +1,129 @@
+import io
+import json
+import os
+import re
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import distglasso as dg
+from tests.report.models import of_groups
+
+
+class Page(HTMLParser):
+    """A report as it reads with no scripts: `text` by section, and the scripts' `payload`."""
+
+    def __init__(self, path):
+        super().__init__()
+        self.text, self.place, self.links = {}, None, []
+        self.feed(Path(path).read_text(encoding="utf-8"))
+        self.payload = json.loads(self.text.pop("payload"))
+        self.text = {name: " ".join(text.split()) for name, text in self.text.items()}
+
+    def handle_starttag(self, tag, attrs):
+        self.links += [value for name, value in attrs if name in ("src", "href")]
+        if tag in ("section", "script"):
+            self.place = dict(attrs).get("id")
+
+    def handle_data(self, data):
+        self.text[self.place] = f"{self.text.get(self.place, '')} {data}"
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    frame = dg.simulate(600, 8, graph="chain")["data"].to_pandas().add_prefix("gene")
+    frame.index = pd.date_range("2001-01-01", periods=600)
+    frame.loc["2001-03-04", "gene5"] += 40
+    frame.loc["2002-02-02", "gene0"] -= 20
+    frame["flat"] = 1.0
+    with pytest.warns(dg.DataWarning, match="constant"):
+        return frame, dg.fit(frame, select="cv", folds=2)
+
+
+def test_the_page_tells_the_story_of_a_fit(fitted, tmp_path):
+    frame, model = fitted
+    page = Page(dg.report(model, tmp_path / "r.html", frame))
+    assert "600 samples of 8 features by the γ-lasso" in page.text["summary"]
+    assert "1 feature was left out (constant): “flat”" in page.text["summary"]
+    assert re.search(
+        r"predict 2001-03-04 [\d.]+ gene5 \+.*? 2002-02-02 [\d.]+ gene0 -", page.text["outliers"]
+    )
+    assert (
+        f"chosen, α = {float(model['alpha']):.3g}: {int(model['n_edges'])} edges"
+        in page.text["penalty"]
+    )
+    assert f"distglasso {dg.__version__}" in page.text["methods"]
+    assert "Hirose, K." in page.text["methods"]
+    assert all(link.startswith(("#", "data:")) for link in page.links)
+    assert "The Cytoscape Consortium. * * Permission is hereby granted" in page.text[None]
+
+
+def test_streamed_data_on_a_cluster_gives_the_same_page(client, tmp_path):
+    data = dg.simulate(900, 6, contamination=0.05, store=tmp_path / "d.zarr", chunk_rows=200)
+    model, said = dg.fit(data.compute(), alpha=0.1), []
+    ours = dg.report(
+        model, tmp_path / "a.html", tmp_path / "d.zarr", client=client, progress=said.append
+    )
+    theirs = dg.report(model, tmp_path / "b.html", data.compute())
+    assert Page(ours).text["outliers"] == Page(theirs).text["outliers"]
+    assert any("900 of 900 rows" in line for line in said)
+
+
+def test_samples_over_two_dimensions_are_named_by_both(tmp_path):
+    values = dg.simulate(400, 4)["data"].values.reshape(2, 200, 4)
+    values[1, 17, 2] = 1e12
+    data = xr.DataArray(values, {"member": ["a", "b"]}, ("member", "step", "place"))
+    dims = ["member", "step"]
+    page = Page(dg.report(dg.fit(data, 0.1, dim=dims), tmp_path / "r.html", data, dim=dims))
+    assert "predict b, 17 " in page.text["outliers"]
+
+
+def test_a_doubtful_fit_is_called_so_first(make_model, tmp_path):
+    good = make_model(5)
+    model = of_groups(ill=good.assign(converged=False), well=good)
+    text = Page(dg.report(model, tmp_path / "r.html")).text["summary"]
+    assert "Do not rely on this graph yet: in ill, not converged" in text
+    assert "Do not rely" not in Page(dg.report(good, tmp_path / "good.html")).text["summary"]
+
+
+def test_mistakes_leave_no_file(fitted, broken_path, tmp_path, monkeypatch):
+    frame, model = fitted
+    monkeypatch.chdir(tmp_path)
+    Path("old.html").write_text("old")
+    for arguments, message in [
+        ((model, "old.html"), "already exists"),
+        ((model, "r.pdf"), r"\.html"),
+        ((model, frame), "The order is"),
+        ((broken_path, "r.html"), "one graph"),
+        ((model, "r.html", frame.drop(columns="gene1")), "gene1"),
+    ]:
+        with pytest.raises(dg.InputError, match=message):
+            dg.report(*arguments)
+    assert (os.listdir(), Path("old.html").read_text()) == (["old.html"], "old")
+
+
+def test_the_commands(fitted, run):
+    frame, model = fitted
+    frame.to_csv("data.csv", index_label="day")
+    Path("kinds.csv").write_text("gene;kind\ngene0;early\ngene1;late\n", "utf-8-sig")
+    dg.save(model, "m.zarr")
+    status, out, _ = run("report m.zarr --data data.csv --color-by kinds.csv -o r.html")
+    assert (status, out) == (0, f"Wrote {Path('r.html').resolve().as_uri()}\n")
+    assert [name for name, _ in Page("r.html").payload["key"]] == ["early", "late", "other"]
+    assert "2001-03-04" in Page("r.html").text["outliers"]
+    listed = pd.read_csv(io.StringIO(run("nodes m.zarr").out))
+    pd.testing.assert_frame_equal(listed, dg.node_table(model), check_dtype=False)
+    assert "Leave out --group" in run("edges m.zarr --group a").err
+    assert "Cannot read --color-by" in run("plot m.zarr --color-by no.csv -o g.png").err
+
+
+def test_many_edges_are_cut_to_the_strongest(make_model, tmp_path):
+    model = make_model(340, density=0.95)
+    (graph,) = Page(dg.report(model, tmp_path / "r.html", max_edges=70)).payload["graphs"]
+    expected = dg.edge_table(model)["partial_correlation"]
+    assert (graph["total"], graph["drawn"]) == (len(expected), list(range(70)))
+    np.testing.assert_allclose(graph["edges"]["value"], expected[:50_000], rtol=1e-3)
