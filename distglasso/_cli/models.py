@@ -225,7 +225,6 @@ def plot(
     subject = open_model(model, alpha, gamma, options_for(model, keywords), group)
     warn_if_unfinished(subject)
     kind = kind or ("path" if subject.sizes.get("alpha", 1) > 1 else "graph")
-    panels = subject.sizes.get("group", 1) if kind in ("graph", "matrix") else 1
     options: dict[str, Any] = {}
     if kind in ("graph", "path", "differences", "intervals"):
         options["max_edges"] = min(max_edges, 40) if kind == "intervals" else max_edges
@@ -235,7 +234,7 @@ def plot(
         subject = dg.score_samples(data, subject, **keywords)
 
     # A bare Figure needs no display, and leaves pyplot's state alone.
-    figure = Figure(figsize=size(kind, panels), layout="constrained")
+    figure = Figure(figsize=size(kind, subject), layout="constrained")
     getattr(dg.plot, kind)(subject, ax=figure.add_subplot(), **options)
     with replacing(output, overwrite) as draft:
         figure.savefig(draft, format=form, dpi=dpi, bbox_inches="tight")

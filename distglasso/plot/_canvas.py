@@ -15,7 +15,7 @@ _SIZES = {
     "differences": (10, 7.5),
     "graph": (10, 7.5),
     "intervals": (7, 7),
-    "loadings": (10, 6.5),
+    "loadings": (8, 6.5),
     "matrix": (8, 7),
     "path": (8, 5),
     "selection": (7, 4.5),
@@ -23,28 +23,34 @@ _SIZES = {
 }
 
 
-def size(kind: str, panels: int = 1) -> tuple[float, float]:
-    """A figure's width and height in inches."""
-    if panels == 1:
+def size(kind: str, model: Any = None, coords: Any = None) -> tuple[float, float]:
+    """A figure's width and height in inches, with room for a model's panels or its map."""
+    if model is None or kind not in ("graph", "differences", "matrix", "loadings"):
         return _SIZES[kind]
-    rows, columns = _shape(panels)
-    return 5.5 * columns + 1.5, 4.6 * rows + 0.4
+    count = model.sizes.get({"loadings": "factor", "differences": ""}.get(kind, "group"), 1)
+    axes = () if kind == "matrix" else scene.map_axes(model, coords)
+    rows, columns = _shape(max(count, 1))
+    width, height = _SIZES[kind] if count == 1 else (5.5 * columns + 1.5, 4.6 * rows + 0.4)
+    if axes and "lon" in axes[0]:
+        across, up = (np.ptp(model[name].values) + 1 for name in axes)
+        height = min(height, rows * ((width - 2) / columns * up / across + 0.9) + 0.5)
+    return width, height
 
 
-def axes(ax: Axes | None, kind: str, panels: int = 1) -> Axes:
+def axes(ax: Axes | None, kind: str, model: Any = None, coords: Any = None) -> Axes:
     if ax is not None:
         return ax
     from matplotlib import pyplot
 
-    return pyplot.subplots(figsize=size(kind, panels), layout="constrained")[1]
+    return pyplot.subplots(figsize=size(kind, model, coords), layout="constrained")[1]
 
 
-def panels(ax: Axes, count: int, gap: float = 0.04, columns: int = 0) -> list[Axes]:
+def panels(ax: Axes, count: int, gap: float) -> list[Axes]:
     """The Axes itself, or for more than one its children, which share out its room."""
     if count == 1:
         return [ax]
     ax.set_axis_off()
-    rows, columns = (-(-count // columns), columns) if columns else _shape(count)
+    rows, columns = _shape(count)
     width, height = (1 + gap / columns) / columns, (1 + (gap + 0.08) / rows) / rows
     inner = width - gap / columns, height - (gap + 0.08) / rows
     corners = ((k % columns * width, (rows - 1 - k // columns) * height) for k in range(count))
@@ -52,7 +58,7 @@ def panels(ax: Axes, count: int, gap: float = 0.04, columns: int = 0) -> list[Ax
 
 
 def _shape(count: int) -> tuple[int, int]:
-    columns = count if count <= 3 else int(np.ceil(count**0.5))
+    columns = int(np.ceil(count**0.5))
     return -(-count // columns), columns
 
 

@@ -68,7 +68,7 @@ def graph(
     _check_labels(labels)
     scene = Scene.of(model, "A picture of the graph", max_edges, coords)
     nodes, drawn, count = colouring(scene, color_by), scene.drawn, len(scene.graphs)
-    ax = canvas.axes(ax, "graph", count)
+    ax = canvas.axes(ax, "graph", model, coords)
     panels = canvas.panels(ax, count, 0.2 if scene.axes else 0.06)
     pen = Pen(scene, drawn.strength, panels[0])
     for panel, group, values in zip(panels, scene.graphs, drawn.values, strict=True):
@@ -85,7 +85,8 @@ def graph(
         for colour, sign in signs
         for step in _steps(min((sign * drawn.values).max(initial=0), pen.top))[::sign]
     ]
-    canvas.key(ax, entries + _node_key(nodes))
+    unnamed = not nodes.key and len(set(nodes.colours[scene.nodes])) > 1
+    canvas.key(ax, entries + _node_key(nodes) + _heading("\ncolours mark\ncommunities", unnamed))
     title = f"{drawn.size:,} features, {count_edges(len(scene.edges), max_edges)}"
     title += " in any group" * (count > 1) + _not_shown(scene)
     ax.set_title(title, fontsize="medium", pad=8 if count == 1 else 28)
@@ -130,7 +131,7 @@ def differences(
     found = compared.differences(scene, comparison, fdr)
     edges, width = found.edges[:max_edges], found.width[:max_edges]
     scene = scene.including(edges.nodes)
-    nodes, ax = colouring(scene, color_by), canvas.axes(ax, "differences")
+    nodes, ax = colouring(scene, color_by), canvas.axes(ax, "differences", model, coords)
     draw_nodes(ax, scene, nodes.colours, labels)
     behind = Pen(scene, scene.drawn.strength, ax)
     behind.draw(ax, scene.drawn, np.full(len(scene.drawn), 0.12 * behind.top), MUTED)

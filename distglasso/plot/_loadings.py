@@ -45,10 +45,9 @@ def loadings(
         raise InputError("This model has no hidden factors. Fit with factors= (--factors).")
     values, axes = standard_loadings(point), map_axes(point, coords)
     count, limit = values.shape[1], abs(values).max() or 1.0
-    ax = canvas.axes(ax, "loadings", count if count > 3 else 1)
-    columns = 0 if count > 3 else 1 if axes else count
+    ax = canvas.axes(ax, "loadings", point, coords)
     shades = ScalarMappable(Normalize(-limit, limit), "RdBu_r")
-    for k, panel in enumerate(canvas.panels(ax, count, 0.25 if axes else 0.35, columns)):
+    for k, panel in enumerate(canvas.panels(ax, count, 0.2 if axes else 0.3)):
         column = values[:, k]
         if axes:
             places = np.column_stack([point[name].values for name in axes]).astype(float)

@@ -61,7 +61,7 @@ def matrix(model: xr.Dataset, *, ax: Axes | None = None, reorder: bool | None = 
         title += f"\neach cell is the strongest of {pool} × {pool} pairs"
     images = np.array([_image(edges, values, order, pool) for values in edges.values])
 
-    ax = canvas.axes(ax, "matrix", len(graphs))
+    ax = canvas.axes(ax, "matrix", model)
     # A few very strong edges must not wash out the rest.
     limit = float(np.nanquantile(abs(images), 0.98, method="higher")) if len(edges) else 1.0
     # Without the pale middle of the scale, the weakest edge still differs from none.
