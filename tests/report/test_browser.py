@@ -7,6 +7,9 @@ from itertools import combinations
 
 import numpy as np
 import pytest
+from selenium import webdriver
+from selenium.webdriver import ActionChains, Keys
+from selenium.webdriver.common.actions.wheel_input import ScrollOrigin
 
 import distglasso as dg
 from tests.report.models import clusters, of_groups, tree
@@ -25,7 +28,6 @@ HOSTILE = [
 
 @pytest.fixture(scope="module")
 def browser():
-    webdriver = pytest.importorskip("selenium.webdriver")
     program, driver = shutil.which("chromium"), shutil.which("chromedriver")
     if not (program and driver):
         (pytest.fail if os.environ.get("CI") else pytest.skip)("needs chromium and chromium-driver")
@@ -71,8 +73,6 @@ class Page:
         )
 
     def click_node(self, name):
-        from selenium.webdriver import ActionChains
-
         x, y = self.run(
             "const cy = networks[0].cy;"
             "const at = cy.$id('n' + label.indexOf(arguments[0])).renderedPosition();"
@@ -106,7 +106,6 @@ def pairs(table):
 
 
 def test_click_search_filter_sort_and_zoom(show, make_model):
-    from selenium.webdriver import Keys
 
     model = clusters(make_model(2))
     page, edges = show(model), dg.edge_table(model)
@@ -136,6 +135,10 @@ def test_click_search_filter_sort_and_zoom(show, make_model):
     zoom = page.run("return networks[0].cy.zoom()")
     page.press(".controls", "+")
     assert page.run("return networks[0].cy.zoom()") == pytest.approx(1.5 * zoom)
+    wheel = ScrollOrigin.from_element(page.find(".stage"))
+    ActionChains(page.browser).scroll_from_origin(wheel, 0, -120).perform()
+    page.settle()
+    assert page.run("return networks[0].cy.zoom()") > 1.8 * zoom
 
     for _ in range(2):
         page.press("#edge-table", "Partial correlation")

@@ -33,6 +33,15 @@ class Network {
     });
     this.cy.on("mouseover", "node", ({ target }) => (this.box.title = this.label(target) ?? ""));
     this.cy.on("mouseout", "node", () => (this.box.title = ""));
+    // Cytoscape's own wheel needs some forty notches to get from a large graph to its names.
+    const onWheel = (event) => {
+      event.preventDefault();
+      event.stopPropagation();
+      const { left, top } = stage.getBoundingClientRect();
+      const pixels = event.deltaY * (event.deltaMode ? 30 : 1);
+      this.zoomBy(Math.exp(-pixels / 500), { x: event.clientX - left, y: event.clientY - top });
+    };
+    this.box.addEventListener("wheel", onWheel, { capture: true, passive: false });
     this.fit();
     this.restyle();
   }
@@ -92,8 +101,7 @@ class Network {
     this.cy.viewport({ zoom, pan });
   }
 
-  zoomBy(factor) {
-    const renderedPosition = { x: this.cy.width() / 2, y: this.cy.height() / 2 };
+  zoomBy(factor, renderedPosition = { x: this.cy.width() / 2, y: this.cy.height() / 2 }) {
     this.cy.zoom({ level: this.cy.zoom() * factor, renderedPosition });
   }
 
@@ -105,7 +113,7 @@ class Network {
     this.fitting = Math.min((1.5 * roomy) / longest, 14);
     this.inside = this.fitting >= 8.5 && !this.page.map;
     this.diameter = this.inside ? roomy : Math.max(Math.min(roomy * (this.page.map ? 0.35 : 1), 18), 2.5);
-    const widest = Math.max(Math.min(90 / Math.sqrt(this.count), 8), Math.min(0.18 * UNIT * zoom, 6), 2);
+    const widest = Math.max(Math.min(0.16 * UNIT * zoom, 8), 2);
     const faintest = Math.min(Math.max(2 / Math.sqrt(this.count), 0.14), 0.45);
     const share = (line) => Math.min(line.data("edge").strength / this.top, 1);
     const size = this.diameter / zoom;
