@@ -8,7 +8,10 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import pandas as pd
+import xarray as xr
 
+from distglasso._errors import InputError
 from distglasso._sources.common.layout import check_size
 from distglasso._sources.common.values import float_dtype, to_float
 from distglasso._sources.source import Reader, Source
@@ -52,6 +55,29 @@ def keep_features(source: Source, positions: np.ndarray) -> Source:
     ordinal = tuple(label for label in source.ordinal if label in features.indexes["feature"])
     source = replace(source, features=features, ordinal=ordinal)
     return map_blocks(source, partial(np.take, indices=positions, axis=1))
+
+
+def stacked(sources: list[Source], name: str) -> Source:
+    """The samples of one source after those of another."""
+    first, (dim, *more) = sources[0], sources[0].sample_sizes
+    if len(sources) == 1:
+        return first
+    for other in sources:
+        if (
+            more
+            or not other.features.equals(first.features)
+            or other.side.keys() != first.side.keys()
+        ):
+            raise InputError(
+                f"{other.name} does not continue {first.name}: the files must have the same "
+                "features and one sample dimension. Name one, or combine them first."
+            )
+    rows = da.concatenate(list(map(as_dask, sources)))
+    shared = [key for key in first.sample_coords if all(key in s.sample_coords for s in sources)]
+    coords = {k: xr.Variable.concat([s.sample_coords[k] for s in sources], dim) for k in shared}
+    side = {key: pd.concat([source.side[key] for source in sources]) for key in first.side}
+    bounds, sizes = np.cumsum((0, *rows.chunks[0])), {dim: len(rows)}
+    return Source(rows, bounds, first.features, first.labelled, sizes, coords, name, side)
 
 
 @dataclass(frozen=True)

@@ -49,19 +49,30 @@ def convert(
 
     Parameters
     ----------
-    data
+    data : path, URL, array, DataFrame or xarray object
         Anything that `fit` takes.
-    target
+    target : str or path
         A local path. The store appears there whole or not at all.
-    overwrite
+    overwrite : bool
         Replace `target` if it exists.
     dim, variable, transpose, storage_options, allow_unwritten, table_options
         How to read `data`, as in `fit`. The store needs none of them.
 
     Returns
     -------
-    The new store, opened lazily: `data` over the sample dimensions and `feature`, with the
-    input's labels and coordinates.
+    xarray.Dataset
+        The new store, opened lazily: `data` over the sample dimensions and `feature`, with the
+        input's labels and coordinates.
+
+    Examples
+    --------
+    >>> import distglasso as dg
+    >>> import pandas as pd
+    >>> genes = pd.DataFrame({"run1": [1.5, 2.0], "run2": [0.5, 4.0]}, ["TP53", "MYC"])
+    >>> genes.to_csv("genes.csv")
+    >>> store = dg.convert("genes.csv", "genes.zarr", transpose=True)
+    >>> store["data"].sel(feature="MYC").values
+    array([2., 4.])
     """
     options = ReadOptions.of(
         dim, variable, transpose, storage_options, allow_unwritten, table_options

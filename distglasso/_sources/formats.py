@@ -1,41 +1,49 @@
-"""Telling what kind of file a path names. Its contents decide, not its ending."""
+"""Telling what kind of file a path names, and calling its reader. Contents decide, not endings."""
 
 import os
 import re
 import zipfile
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 from distglasso._errors import InputError
+from distglasso._sources.arrays.numpy_files import from_npy, from_npz
+from distglasso._sources.blocks import stacked
 from distglasso._sources.common.labels import few
 from distglasso._sources.common.places import Place, opening
+from distglasso._sources.frames import parts, programs
+from distglasso._sources.frames.parquet import from_parquet
+from distglasso._sources.genomics.tenx import from_10x_folder
+from distglasso._sources.hdf5 import from_hdf5, is_netcdf
+from distglasso._sources.netcdf.files import from_netcdf
 from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
+from distglasso._sources.tables.excel import from_excel
+from distglasso._sources.tables.text import from_text, unpacked
 
 _ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup", ".zmetadata")
-_MAGIC = {
-    b"\x93NUMPY": "npy",
-    b"PAR1": "parquet",
-    b"CDF\x01": "netcdf",
-    b"CDF\x02": "netcdf",
-    b"CDF\x05": "netcdf",
-    b"\x89HDF": "netcdf",
-    b"PK\x03\x04": "zip",
+# PAR1, GRIB and their like also name genes, but text has no control characters.
+_BINARY = rb"(?=.{0,15}[\x00-\x08\x0e-\x1f])"
+# How each kind of file begins. What is not a kind is advice.
+_SIGNATURES = {
+    rb"\x93NUMPY": "npy",
+    _BINARY + rb"PAR1": "parquet",
+    rb"CDF[\x01\x02\x05]": "netcdf",
+    rb"PK\x03\x04": "zip",
+    **programs.SIGNATURES,
+    rb"\xd0\xcf\x11\xe0": "an old or password-protected Excel file. Save it as plain .xlsx or CSV",
+    rb"\x80[\x02-\x05]": "a pickle, which is never loaded. Save the data as Zarr, Parquet or .npy",
+    _BINARY + rb"GRIB": "a GRIB file. Open it with xarray and cfgrib, and fit the result",
+    rb"ARROW1\0": "an Arrow file. Save it as Parquet",
+    rb"MATLAB [57]\.": "a MATLAB file. Load it with scipy.io.loadmat or h5py, and fit the array",
+    rb'\{"': "a JSON file. Load it with pandas.read_json, and fit the DataFrame",
+    rb"%%MatrixMarket": "a Matrix Market file. Give its 10x folder, or use scipy.io.mmread",
+    rb"(|.{512}|.{1024}|.{2048})\x89HDF\r\n": "hdf5",
 }
-_UNREAD = {
-    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file. Save it as plain .xlsx or CSV",
-    **dict.fromkeys(
-        (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"),
-        "a pickle, which is never loaded. Save the data as Zarr, Parquet or .npy",
-    ),
-    b"GRIB": "a GRIB file. Open it with xarray and cfgrib, and fit the result",
-    b"ARROW1": "an Arrow file. Save it as Parquet",
-    b"MATLAB 5.0": "a MATLAB file. Load it with scipy.io.loadmat, and fit the array",
-    b'{"': "a JSON file. Load it with pandas.read_json, and fit the DataFrame",
-    b"%%MatrixMarket": "a Matrix Market file. Load it with scipy.io.mmread, and fit the matrix",
-}
+_TABLES = ("text", "excel", "member")
+_READERS = {"npy": from_npy, "npz": from_npz, "hdf5": from_hdf5, "10x": from_10x_folder}
+_READERS |= {"text": from_text, "excel": from_excel, "R": programs.from_r}
 
 
 def from_paths(paths: Sequence[Any], options: ReadOptions) -> Source:
@@ -45,124 +53,100 @@ def from_paths(paths: Sequence[Any], options: ReadOptions) -> Source:
     name = given[0].name + (f" and {len(given) - 1} more" if len(given) > 1 else "")
     with opening(name, "data"):
         found = [pair for place in given for pair in _resolve(place)]
-    places, kinds = [place for place, _ in found], {kind for _, kind in found}
-    if len(places) > 1 and kinds not in ({"netcdf"}, {"parquet"}):
+        places, kinds = [place for place, _ in found], {kind for _, kind in found}
+        if len(places) > 1 and kinds not in ({"netcdf"}, {"parquet"}, {"hdf5"}, {"netcdf", "hdf5"}):
+            raise InputError(
+                f"{name} names {len(places)} inputs ({few([p.name for p in places], 3)}), but only "
+                "NetCDF, HDF5 or Parquet files can be read together. Name one, or combine them."
+            )
+        place, kind, inside = places[0], "netcdf" if "netcdf" in kinds else kinds.pop(), None
+        kind, inside = _look_inside(place) if kind == "zip" else (kind, None)
+    taken = {"encoding"} if "/" in kind else options.table if kind in _TABLES else ()
+    if unused := [key for key in options.table if key not in taken]:
         raise InputError(
-            f"{name} names {len(places)} inputs ({few([p.name for p in places], 3)}), but only "
-            "NetCDF or Parquet files can be read together. Name one, or combine them first."
-        )
-    return _open(kinds.pop(), places, options, name)
-
-
-def _resolve(place: Place) -> list[tuple[Place, str]]:
-    """The inputs at a path, folder or glob, each with its kind."""
-    present, signed = (
-        place.local and os.path.exists(place.url),
-        not place.local and "?" in place.url,
-    )
-    if present and not (os.path.isdir(place.url) or os.path.isfile(place.url)):
-        raise InputError(f"{place.name} is a pipe or device. Save the data in a file first.")
-    if not present and not signed and re.search(r"[*?\[]", place.url):
-        if matches := place.matches():
-            return [pair for match in matches for pair in _resolve(match)]
-        raise InputError(f"No file matches {place.name}. Check the pattern.")
-    folder, _, last = place.url.rpartition("/")
-    if last in _ZARR_MARKERS:
-        return [(replace(place, url=folder), "zarr")]
-    # A web server answers for a folder as for a file, so stores are looked for first.
-    if not signed and any(place.child(marker).is_file() for marker in _ZARR_MARKERS):
-        return [(place, "zarr")]
-    if place.is_file():
-        return [(place, _kind(place))]
-    if not place.exists():
-        if not place.local:
-            # is_file and exists also say no when access is refused; a read tells why.
-            with suppress(FileNotFoundError):
-                place.head(1)
-        raise InputError(f"There is no file or store at {place.name}. Check the path.")
-    for pattern in ("**/*.parquet", "**/*.parq", "**/*.pq", "*.nc", "*.nc4"):
-        inside = [m for m in place.matches(pattern) if not m.url.rpartition("/")[2].startswith("_")]
-        if files := [match for match in inside if match.is_file()]:
-            return [(file, _kind(file)) for file in files]
-    raise InputError(
-        f"{place.name} is a folder, but neither a Zarr store (it has no zarr.json, .zarray or "
-        ".zgroup) nor a set of Parquet or NetCDF files. Name the file or store inside it."
-    )
-
-
-def _kind(place: Place) -> str:
-    head = place.head(16)
-    if not head:
-        raise InputError(f"{place.name} is empty. Write or copy it again.")
-    # PAR1 and its like also name genes.
-    words = re.fullmatch(rb"[^\x00-\x08\x0e-\x1f]*", head)
-    for magic, advice in _UNREAD.items():
-        if head.startswith(magic) and not (magic.isalpha() and words):
-            raise InputError(f"{place.name} is {advice}.")
-    kind = next((kind for magic, kind in _MAGIC.items() if head.startswith(magic)), "text")
-    if kind == "parquet" and words:
-        return "text"
-    return "h5ad" if kind == "netcdf" and place.name.lower().endswith(".h5ad") else kind
-
-
-def _open(kind: str, places: list[Place], options: ReadOptions, name: str) -> Source:
-    place, inside = places[0], None
-    if kind == "zip":
-        kind, inside = _look_inside(place)
-    if options.table and kind not in ("text", "excel"):
-        raise InputError(
-            f"The table option {few(list(options.table))} is for CSV and Excel files, "
+            f"The table option {few(unused)} is for CSV and Excel files, "
             f"and {name} is neither. Leave it out."
         )
+    if kind == "member":
+        return from_paths([place.inside(str(inside)).url], options)
     if kind == "zarr":
         from distglasso._sources.zarr.stores import from_zarr_place
 
         return from_zarr_place(place, options, inside)
     if kind == "netcdf":
-        from distglasso._sources.netcdf.files import from_netcdf
-
         return from_netcdf(places, options, name)
     if kind == "parquet":
-        from distglasso._sources.frames.parquet import from_parquet
+        return from_parquet(parts.with_keys(places, given), options, name)
+    if kind not in _READERS:
+        return programs.from_survey(place, options, kind)
+    return stacked([_READERS[kind](place, options) for place in places], name)
 
-        return from_parquet(places, options, name)
-    if kind == "h5ad":
-        from distglasso._sources.genomics.anndata import from_h5ad
 
-        return from_h5ad(place, options)
-    if kind in ("npy", "npz"):
-        from distglasso._sources.arrays.numpy_files import from_npy, from_npz
+def _resolve(place: Place) -> list[tuple[Place, str]]:
+    """The inputs at a path, folder or glob, each with its kind."""
+    present = place.local and os.path.exists(place.url)
+    signed = not place.local and "?" in place.url
+    if present and not (os.path.isdir(place.url) or os.path.isfile(place.url)):
+        raise InputError(f"{place.name} is a pipe or device. Save the data in a file first.")
+    if not present and not signed and (wild := re.search(r"[*?\[].*", place.path)):
+        folder = place.at(place.path[: wild.start()]).parent
+        if matches := parts.committed(place.matches(), folder, wild[0]):
+            return [pair for match in matches for pair in _resolve(match)]
+        if place.local or not place.ask("exists"):
+            raise InputError(f"No file matches {place.name}. Check the pattern.")
+    if place.path.rpartition("/")[2] in _ZARR_MARKERS:
+        return [(place.parent, "zarr")]
+    # A web server answers for a folder as for a file, so stores are looked for first.
+    if not signed and any(place.child(marker).ask("isfile") for marker in _ZARR_MARKERS):
+        return [(place, "zarr")]
+    if place.ask("isfile"):
+        return [(place, _kind(place))]
+    if not place.ask("exists"):
+        # isfile and exists also say no when access is refused; a read tells why.
+        with suppress(FileNotFoundError, NotADirectoryError, KeyError):
+            place.head(1)
+        raise InputError(f"There is no file or store at {place.name}. Check the path.")
+    if files := parts.in_folder(place):
+        return [(file, "parquet") for file in files]
+    if files := [file for file in place.matches("*") if re.search(r"\.(nc\d?|cdf)$", file.path)]:
+        return [(file, _kind(file)) for file in files]
+    if place.matches("*matrix.mtx*"):
+        return [(place, "10x")]
+    raise InputError(
+        f"{place.name} is a folder, but neither a Zarr store (it has no zarr.json, .zarray or "
+        ".zgroup) nor a set of Parquet, NetCDF or 10x files. Name the file or store inside it."
+    )
 
-        return (from_npy if kind == "npy" else from_npz)(place, options)
-    if kind == "excel":
-        from distglasso._sources.tables.excel import from_excel
 
-        return from_excel(place, options)
-    from distglasso._sources.tables.text import from_text
-
-    return from_text(place, options, inside)
+def _kind(place: Place) -> str:
+    if not (head := place.head(4096)):
+        raise InputError(f"{place.name} is empty. Write or copy it again.")
+    if packed := re.match(rb"\x1f\x8b|BZh|\xfd7zXZ", head):
+        with unpacked(place) as file:
+            head = file.read(4096)
+    kind = next((v for start, v in _SIGNATURES.items() if re.match(start, head, re.DOTALL)), "text")
+    if " " in kind:
+        raise InputError(f"{place.name} is {kind}.")
+    if packed and kind not in ("text", "R"):
+        raise InputError(f"{place.name} is a compressed {kind} file. Unpack it first.")
+    return "netcdf" if kind == "hdf5" and is_netcdf(place) else kind
 
 
 def _look_inside(place: Place) -> tuple[str, str | None]:
     """The kind of a zip file, and the path of the data in it."""
-    with (
-        opening(place.name, "a zip archive"),
-        place.open() as file,
-        zipfile.ZipFile(file) as archive,
-    ):
+    with place.open() as file, zipfile.ZipFile(file) as archive:
         names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
     if "[Content_Types].xml" in names:
         return "excel", None
     roots = [n.rpartition("/")[0] for n in names if n.rpartition("/")[2] in _ZARR_MARKERS]
-    if roots:
-        top = min(roots, key=len)
-        if all(not top or f"{root}/".startswith(f"{top}/") for root in roots):
-            return "zarr", top
-    elif names and all(name.endswith(".npy") for name in names):
+    top = min(roots, key=len, default="")
+    if roots and all(not top or f"{root}/".startswith(f"{top}/") for root in roots):
+        return "zarr", top
+    if names and all(name.endswith(".npy") for name in names):
         return "npz", None
-    elif len(names) == 1:
-        return "text", names[0]
+    if len(names) == 1:
+        return "member", names[0]
     raise InputError(
         f"The zip archive {place.name} is not one Zarr store or one table: it holds {few(names)}. "
-        "Unpack it, and name the data."
+        f"Name the data in it, as in 'zip://{names[0] if names else 'a.csv'}::{place.name}'."
     )

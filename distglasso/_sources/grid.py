@@ -17,16 +17,26 @@ def to_grid(values: xr.DataArray | xr.Dataset) -> Any:
 
     Parameters
     ----------
-    values
+    values : xarray.DataArray or xarray.Dataset
         Part of a model, or anything computed from one that keeps its `feature` coordinate,
         such as `model.location` or `(model.precision != 0).sum("feature_2") - 1`.
 
     Returns
     -------
-    The same kind of object with the input's feature dimensions in place of `feature`, in their
-    original order, and NaN where a feature was dropped. If several variables were fitted
-    together, a DataArray becomes a Dataset of those variables, and the variables of a Dataset
-    are named like `location_sst`.
+    xarray.DataArray or xarray.Dataset
+        `values` with the input's feature dimensions in place of `feature`, in their original
+        order, and NaN where a feature was dropped. If several variables were fitted together, a
+        DataArray becomes a Dataset of those variables, and the variables of a Dataset are named
+        like `location_sst`.
+
+    Examples
+    --------
+    >>> import distglasso as dg
+    >>> import xarray as xr
+    >>> noise = dg.simulate(200, 6, seed=0)["data"].values.reshape(200, 2, 3)
+    >>> model = dg.fit(xr.DataArray(noise, dims=("time", "lat", "lon")), alpha=0.2, dim="time")
+    >>> dict(dg.to_grid(model.location).sizes)
+    {'lat': 2, 'lon': 3}
     """
     if not isinstance(values, xr.DataArray | xr.Dataset) or "feature" not in values.dims:
         raise InputError(

@@ -26,3 +26,7 @@ def read(data, **keywords):
 
 def labels(source):
     return source.features["feature"].values.tolist()
+
+
+def cut_short(path, count):
+    path.write_bytes(path.read_bytes()[:-count])

@@ -4,6 +4,7 @@ import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import scipy.sparse as sp
 from hypothesis import given
@@ -179,3 +180,23 @@ def test_dask_frames():
     assert labels(source) == list("abcde")
     assert_array_equal(values(source), X[25:])
     assert source.sample_coords["sample"].values.tolist() == frame["id"][25:].tolist()
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        pa.table({"a": [0.5, 1.5], "b": pa.array([2**53 + 1, None])}),
+        pa.record_batch({"a": [0.5, 1.5], "b": pa.array([2**53 + 1, None], pa.uint64())}),
+        pa.table({"a": [0.5, 1.5], "b": [decimal.Decimal(2**53 + 1), None]}),
+        pd.DataFrame({"a": [0.5, 1.5], "b": pd.Series([2**53 + 1, None], dtype=object)}),
+    ],
+)
+def test_large_integers_beside_a_gap_are_refused(data):
+    with pytest.raises(InputError, match=r"9007199254740993.*2\*\*53"):
+        read(data)
+
+
+@pytest.mark.parametrize("column", [pd.interval_range(0, 60), pd.period_range("2000", periods=60)])
+def test_intervals_and_periods_label_the_rows(column):
+    with pytest.warns(DataWarning, match="'band'"):
+        assert_array_equal(read(pd.DataFrame(X).assign(band=column)), X)

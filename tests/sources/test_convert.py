@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 import distglasso as dg
 from distglasso._cli import main
 from distglasso._sources.opening import open_source
-from distglasso._sources.zarr.decoding import Decoder
+from distglasso._sources.zarr.local import Decoder
 from tests.sources.helpers import block_size, labels, read, table, values
 
 X = table(60, 6)

@@ -285,3 +285,53 @@ def test_real_tables_read_as_in_pandas(real_data, name):
     source = open_source(real_data / name)
     np.testing.assert_allclose(values(source), expected, rtol=1e-14)
     assert labels(source) == list(expected.columns)
+
+
+def test_shuffled_row_names_of_r(save):
+    frame = FRAME.set_axis([7, 3, 11, 1, 2, 9, 4, 12, 5, 6, 10, 8])
+    source = open_source(save(frame.to_csv(sep="\t", index_label=False)))
+    assert_array_equal(values(source), X)
+    assert source.sample_coords["sample"].values[:2].tolist() == ["7", "3"]
+    # R numbers repeated rows so, but a name may also have been lost.
+    with pytest.warns(DataWarning, match="one name short"):
+        assert_array_equal(read(save(frame.rename("{}.1".format).to_csv(index_label=False))), X)
+
+
+@pytest.mark.parametrize("name", ["id", "row_number", "EntrezID", "patientId", "SEQN", "Sample No"])
+@pytest.mark.parametrize("form", ["frame", "csv", "parquet"])
+def test_identifiers_label_the_rows(tmp_path, name, form):
+    data = FRAME.reset_index(drop=True).assign(**{name: 5000 - 7 * np.arange(12)})
+    if form != "frame":
+        getattr(data, f"to_{form}")(data := tmp_path / "a", index=False)
+    with pytest.warns(DataWarning, match=f"'{name}'.*looks like ids"):
+        assert_array_equal(read(data), X)
+    assert read(data, dim="sample").shape == (12, 5)
+
+
+@pytest.mark.parametrize("name", ["ARID", "ID1", "lipid", "cases", "cells"])
+def test_distinct_counts_are_data(save, name):
+    frame = FRAME.assign(**{name: 5000 - 7 * np.arange(12)})
+    assert read(frame).shape == read(save(frame.to_csv())).shape == (12, 5)
+
+
+def test_a_written_integer_that_would_be_rounded_is_refused(save):
+    assert read(save(f"a,b\n0.5,{2**60}\n1.5,1e300\n,inf\n"))[:, 1].tolist() == [
+        2**60,
+        1e300,
+        np.inf,
+    ]
+    with pytest.raises(InputError, match=r"9007199254740993.*2\*\*53"):
+        read(save(f"a,b\n0.5,1\n,{2**53 + 1}\n"))
+
+
+@pytest.mark.parametrize("word", ["状态", "压强", "模式", "温度", "血压值"])
+def test_gbk_is_never_misread_in_silence(save, word):
+    path = save(CSV.replace("β 2", word).encode("gbk"))
+    with pytest.warns(DataWarning, match="--encoding"):
+        open_source(path)
+    assert labels(open_source(path, table_options={"encoding": "gbk"}))[1] == word
+
+
+@pytest.mark.parametrize("word", ["Größe", "Вес", "Δµ", "čaž", "温度", "θ°", "Ångström²"])
+def test_utf_8_is_not_doubted(save, word):
+    assert labels(open_source(save(CSV.replace("β 2", word))))[1] == word

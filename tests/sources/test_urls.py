@@ -3,6 +3,7 @@ import http.server
 import logging
 import shutil
 import threading
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -74,6 +75,9 @@ WRITERS = {
     "b.parquet": lambda path: pd.DataFrame(X).add_prefix("g").to_parquet(path),
     "b.nc": lambda path: xr.DataArray(X).to_netcdf(path),
     "b.cdf": lambda path: xr.DataArray(X).to_netcdf(path, format="NETCDF3_CLASSIC"),
+    "b.cdf5": lambda path: xr.DataArray(X).to_netcdf(
+        path, format="NETCDF3_64BIT_DATA", engine="netcdf4"
+    ),
     "b.zip": _zipped,
 }
 
@@ -86,6 +90,30 @@ def test_files_on_s3(s3, tmp_path, name):
     assert_array_equal(
         read(url.replace("b.nc", "*.nc") if name == "b.nc" else url, storage_options=options), X
     )
+
+
+@pytest.mark.parametrize("name", [*list(WRITERS)[:-1], "b"])
+def test_chained_urls(s3, tmp_path, name):
+    options, upload = s3
+    (folder := tmp_path / "in").mkdir()
+    (folder / "README").write_text("Five genes")
+    WRITERS.get(name, _zipped)(folder / name)
+    archive = Path(shutil.make_archive(tmp_path / "all", "zip", folder))
+    assert_array_equal(read(f"zip://{name}::{archive}"), X)
+    assert_array_equal(read(f"simplecache::{folder / name}"), X)
+    for given in (options, {"s3": options}):
+        assert_array_equal(read(f"zip://{name}::{upload(archive)}", storage_options=given), X)
+    with pytest.raises(dg.InputError, match="no file or store"):
+        read(f"zip://absent::{archive}")
+
+
+def test_a_folder_of_parts_behind_a_url(s3, tmp_path):
+    options, upload = s3
+    frame = pd.DataFrame(X).add_prefix("g").assign(day=np.repeat([1, 2], 30))
+    frame.to_parquet(tmp_path / "parts", partition_cols=["day"], index=False)
+    archive = shutil.make_archive(tmp_path / "parts", "tar", tmp_path, "parts")
+    assert_array_equal(read(upload(tmp_path / "parts"), storage_options=options), X)
+    assert_array_equal(read(f"tar://parts/*/*.parquet::file://{archive}"), X)
 
 
 def test_storage_options_on_the_command_line(s3, tmp_path):

@@ -326,3 +326,69 @@ def test_the_checked_array_indexes_as_zarr_does(rows, columns):
     assert_array_equal(
         StoreChecker(False).lazy(array).oindex[rows, columns], array.oindex[rows, columns]
     )
+
+
+def _shard(*inner, shape=(10, 5), **options):
+    return codecs.ShardingCodec(chunk_shape=shape, codecs=inner or [codecs.BytesCodec()], **options)
+
+
+SHARDS = {
+    "nested": {"serializer": _shard(_shard(), shape=(30, 5))},
+    "transposed": {
+        "filters": [codecs.TransposeCodec(order=(1, 0))],
+        "serializer": _shard(shape=(5, 5)),
+    },
+    "compressed": {"serializer": _shard(), "compressors": codecs.GzipCodec()},
+    "no index checksum": {"serializer": _shard(index_codecs=[codecs.BytesCodec()])},
+}
+
+
+@pytest.mark.parametrize("layout", SHARDS)
+@pytest.mark.parametrize(("dtype", "fill"), [("f8", 0), ("f4", np.nan), ("u1", 0), ("?", False)])
+def test_an_absent_chunk_is_found_in_any_shard(tmp_path, layout, dtype, fill):
+    stored = np.arange(300).reshape(60, 5).astype(dtype)
+    options = {"compressors": None, "fill_value": fill, **SHARDS[layout]}
+    array = write(tmp_path, stored, (60, 5), **options)
+    assert_array_equal(read(tmp_path), stored)
+    stored[40:50] = array[40:50] = fill
+    with pytest.raises(InputError, match="never written"):
+        read(tmp_path)
+    assert_array_equal(read(tmp_path, allow_unwritten=True), stored)
+
+
+TURNS = {
+    "dask": lambda root: da.from_zarr(root / "v").T,
+    "dask, computed": lambda root: (da.from_zarr(root / "v")[:, 5:].T * 2).astype("f4"),
+    "xarray": lambda root: WAYS["xarray"](root).v.T,
+    "xarray, no dask": lambda root: WAYS["xarray, no dask"](root).v.T,
+    "xarray, renamed": lambda root: WAYS["xarray, no dask"](root).v.rename(sample="run")[:, ::2].T,
+}
+
+
+@pytest.mark.parametrize("way", TURNS)
+@pytest.mark.parametrize("fill", [0, np.nan])
+def test_lost_samples_are_found_behind_a_transpose(tmp_path, way, fill):
+    masked = X.T.copy()
+    masked[:2] = np.nan
+    names = {"dimension_names": ["gene", "sample"]}
+    array = write(tmp_path, masked, (2, 10), name="v", fill_value=fill, **names)
+    assert_array_equal(read(TURNS[way](tmp_path)), np.asarray(TURNS[way](tmp_path)))
+    array[:, 40:50] = fill
+    with pytest.raises(InputError, match="never written"):
+        read(TURNS[way](tmp_path))
+
+
+@pytest.mark.parametrize("codec", [codecs.GzipCodec(level=0), codecs.ZstdCodec(checksum=True)])
+@pytest.mark.parametrize("order", [(0, 1), (1, 0)])
+def test_the_checksum_of_a_huge_edge_chunk_is_verified(tmp_path, codec, order):
+    noise = np.random.default_rng(0).integers(0, 256, (900, 300), "u1")
+    write(
+        tmp_path, noise, (2000, 700), compressors=codec, filters=codecs.TransposeCodec(order=order)
+    )
+    stored = bytearray((tmp_path / "c/0/0").read_bytes())
+    stored[stored.index(noise.transpose(order)[5, :20].tobytes())] ^= 1
+    (tmp_path / "c/0/0").write_bytes(stored)
+    with block_size("256KiB"), warnings.catch_warnings(action="ignore"):
+        source = open_source(tmp_path)
+    with pytest.raises(InputError, match="corrupt"):
+        values(source)

@@ -1,43 +1,53 @@
 """xarray objects and Dask arrays."""
 
-import sys
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from distglasso._errors import InputError
+from distglasso._sources.blocks import map_blocks
+from distglasso._sources.common.dask_graphs import with_known_chunks
 from distglasso._sources.common.fields import Field, from_array, from_fields, sample_dims
-from distglasso._sources.common.labels import plain, spell
+from distglasso._sources.common.labels import few, plain, spell
 from distglasso._sources.common.slabs import Box, is_dask
 from distglasso._sources.common.values import Packing, float_dtype
-from distglasso._sources.common.variables import choose
+from distglasso._sources.common.variables import Entry, choose
 from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
-from distglasso._sources.zarr.checked import StoreChecker, original_of
+from distglasso._sources.zarr.checked import StoreChecker, original_of, refuse_lost_samples
 
 
 def from_dask(array: Any, options: ReadOptions) -> Source:
-    from distglasso._sources.common.dask_graphs import with_known_chunks
+    checker, original = StoreChecker(options.allow_unwritten), original_of(array)
+    if type(original).__module__.startswith("zarr.") and checker.lazy(original) is not original:
+        return from_array(checker.slab, options, checker.slab.name)
+    source = from_array(with_known_chunks(checker.graph(array)), options, "the Dask array")
+    return _watched(source, [checker])
 
-    name, checker = "the Dask array", StoreChecker(options.allow_unwritten)
-    original = original_of(array)
-    if "zarr" in sys.modules and isinstance(original, sys.modules["zarr"].Array):
-        checker.lazy(original)
-        if checker.slab is not None:
-            return from_array(checker.slab, options, checker.slab.name)
-    return from_array(with_known_chunks(checker.graph(array)), options, name)
+
+def _watched(source: Source, checkers: Any) -> Source:
+    marked = [checker.marked for checker in checkers if checker.marked]
+    return map_blocks(source, partial(refuse_lost_samples, marked[0])) if marked else source
 
 
 def from_xarray(data: Any, options: ReadOptions) -> Source:
     if isinstance(data, xr.DataTree):
-        data = data.to_dataset()
+        filled = [node.relative_to(data) for node in data.subtree if node.data_vars]
+        groups = {str(key).strip("/").rpartition("/")[0] or "." for key in options.variables}
+        groups = groups or ({"."} if data.data_vars or not filled else set(filled))
+        if len(groups) > 1 or not groups <= {".", *filled}:
+            raise InputError(f"Choose variable='group/name' from one of the groups {few(filled)}.")
+        inner = tuple(str(key).rpartition("/")[2] for key in options.variables)
+        data, options = data[groups.pop()].to_dataset(), replace(options, variables=inner)
     if isinstance(data, xr.Dataset):
         name = "the Dataset"
         data = data.set_coords([key for key in options.side if key in data.data_vars])
-        keys, samples = choose(data.variables, data.coords, data.attrs, options, name, True)
+        entries = {k: Entry(v.dims, v.shape, v.dtype, v.attrs) for k, v in data.variables.items()}
+        keys, samples = choose(entries, data.coords, data.attrs, options, name, True)
         variables = {str(key): data.variables[key] for key in keys}
     else:
         data = xr.DataArray(data) if isinstance(data, xr.Variable) else data
@@ -51,12 +61,13 @@ def from_xarray(data: Any, options: ReadOptions) -> Source:
                 "features. Name fewer in dim, or give a Dataset of several variables."
             )
         variables = {str(data.name or "data"): data.variable}
+    checkers = {key: StoreChecker(options.allow_unwritten, samples) for key in variables}
     fields = [
-        _field(key, variable, samples, options, f"the variable {key!r}" if keys else name)
+        _field(key, variable, checkers[key], f"the variable {key!r}" if keys else name)
         for key, variable in variables.items()
     ]
     coords = {key: _coordinate(coord) for key, coord in data.coords.items() if key not in keys}
-    return from_fields(fields, samples, coords, options, name)
+    return _watched(from_fields(fields, samples, coords, options, name), checkers.values())
 
 
 @dataclass(frozen=True)
@@ -78,9 +89,8 @@ class _LazySlab:
         return np.require(self.variable[box].values, requirements="W")
 
 
-def _field(key: str, variable: xr.Variable, samples: Any, options: ReadOptions, name: str) -> Field:
+def _field(key: str, variable: xr.Variable, checker: StoreChecker, name: str) -> Field:
     float_dtype(variable.dtype, name)
-    checker = StoreChecker(options.allow_unwritten, samples)
     array: Any
     if variable._in_memory:
         array = variable.values
@@ -97,12 +107,19 @@ def _field(key: str, variable: xr.Variable, samples: Any, options: ReadOptions, 
         elif is_dask(array):
             array = array.map_blocks(_refuse_lost_zeros, name, meta=array)
     # These attributes are still there only if xarray was told not to decode.
-    packing = Packing.from_attrs(variable.attrs, name)
+    packing, encoding = Packing.from_attrs(variable.attrs, variable.dtype, name), variable.encoding
     if _is_v2(variable) and not packing.scaled and variable.attrs.get("_FillValue") == 0:
-        packing = Packing.from_attrs({**variable.attrs, "_FillValue": None}, name)
-    if not variable.encoding:
-        # Attributes outlive arithmetic, after which a scale may no longer apply.
-        packing = replace(packing, scale=1.0, offset=0.0) if variable.dtype.kind == "f" else packing
+        packing = replace(packing, markers=packing.markers[1:])
+    if not encoding:
+        # Attributes outlive arithmetic, after which a scale or a limit may no longer apply.
+        scaling: Any = {"scale": 1.0, "offset": 0.0} if variable.dtype.kind == "f" else {}
+        packing = replace(packing, valid=None, **scaling)
+    elif encoding.keys() & {"scale_factor", "add_offset", "_Unsigned"}:
+        # xarray has unpacked the values, but not their limits.
+        dtype = np.dtype(encoding.get("dtype", float))
+        if (old := Packing.from_attrs({**encoding, **variable.attrs}, dtype, name)).valid:
+            ends = np.add(old.valid, np.array([-0.5, 0.5]) * (dtype.kind != "f"))
+            packing = replace(packing, valid=tuple(np.sort(ends * old.scale + old.offset).tolist()))
     return Field(key, variable.dims, array, name, packing)
 
 

@@ -71,7 +71,7 @@ def _find(dim: Any, dims: Sequence[Hashable], name: str) -> Hashable:
 
 
 def from_array(
-    array: Any, options: ReadOptions, name: str, packing: Packing | None = None
+    array: Any, options: ReadOptions, name: str, packing: Packing | None = None, coords: Any = None
 ) -> Source:
     """An array without labels."""
     ndim = len(array.shape)
@@ -85,13 +85,17 @@ def from_array(
     dims: tuple[Hashable, ...] = tuple(f"dim_{axis}" for axis in range(ndim))
     if ndim == 2 and options.dims == ("sample",):
         options = replace(options, dims=())
-    samples = sample_dims(dims, options, name)
+    samples, names = sample_dims(dims, options, name), dict(zip(dims, dims, strict=True))
     if len(samples) == 1:
-        dims, samples = tuple("sample" if d in samples else d for d in dims), ("sample",)
-        if ndim == 2:
-            dims = tuple(dim if dim == "sample" else "feature" for dim in dims)
-    variable = Field("data", dims, array, name, packing or Packing())
-    return replace(from_fields([variable], samples, {}, options, name), labelled=False)
+        names = (dict.fromkeys(dims, "feature") if ndim == 2 else names) | {samples[0]: "sample"}
+    coords = {
+        k: xr.Variable([names[d] for d in c.dims], c)
+        for k, c in (coords or {}).items()
+        if {*c.dims} <= {*samples}
+    }
+    variable = Field("data", tuple(names.values()), array, name, packing or Packing())
+    source = from_fields([variable], [names[dim] for dim in samples], coords, options, name)
+    return replace(source, labelled=False)
 
 
 def from_fields(

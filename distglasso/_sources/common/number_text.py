@@ -1,4 +1,4 @@
-"""Numbers as people type them."""
+"""Numbers, gaps and the names of identifiers, as people type them."""
 
 import math
 import re
@@ -12,6 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from distglasso._sources.common.values import rounded
+
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "null", "none", "nil", "missing", "<na>"}
     | {"#n/a", "#na", "#nv", "#null!", "\\n", ".", "..", "-", "--", "–", "—", "?"}
@@ -19,6 +21,18 @@ MISSING = frozenset(
 _SPACES = " \u00a0\u202f\u2009'’"
 _PLAIN_FORMS = {0x2212: "-", 0x2013: "-"} | {0xFEE0 + code: chr(code) for code in range(33, 127)}
 _INVISIBLE = "\ufeff\u200b\u200e\u200f\x1a\x00"
+_THINGS = "sample|gene|subject|patient|participant|respondent|probe|cell|feature|row"
+_ID_NAME = re.compile(
+    r"unnamed: ?\d+|#|(?:.*[ _.-])?ids?|(?-i:.*[a-z]I[Dd]s?)|index|no\.?|nr\.?|obs|name|seqn|eid"
+    rf"|(?:{_THINGS})s?(?:[ _.]?(?:id|no|nr|num|number|index|names?))?"
+    r"|entrez(?:[ _.]?gene)?"
+    r"|(?:entrez|resp|subj|case|record|user|person|hh|pm|tax)id|case[ _.]?(?:no|num|number)",
+    re.IGNORECASE,
+)
+
+
+def is_id_name(title: Any) -> bool:
+    return _ID_NAME.fullmatch(str(title)) is not None
 
 
 def trim(text: str) -> str:
@@ -59,7 +73,7 @@ class Numbers:
         if self.is_missing(cell):
             return math.nan
         if not isinstance(cell, str):
-            return float(cell) if isinstance(cell, Real | Decimal | np.bool_) else None
+            return _exact(cell) if isinstance(cell, Real | Decimal | np.bool_) else None
         text = _ascii(cell)
         if text.lower() in ("true", "false"):
             return float(text.lower() == "true")
@@ -68,9 +82,14 @@ class Numbers:
         if "_" in text or (self.decimal != "." and "." in text):
             return None
         try:
-            return float(text.replace(self.decimal, "."))
+            number = float(text.replace(self.decimal, "."))
         except ValueError:
             return None
+        return (
+            _exact(int(text))
+            if 2**53 <= abs(number) < math.inf and text.lstrip("+-").isdecimal()
+            else number
+        )
 
     def are_labels(self, cells: Sequence[Any], first: bool = False) -> bool:
         """Whether a column holds words or dates, and no number that would be lost with it."""
@@ -82,6 +101,13 @@ class Numbers:
         numeric = [cell for cell in numeric if not re.fullmatch(r"\d+\s+[^\W\d]+", cell)]
         whole = all(re.fullmatch(r"\d+(E\d+)?", cell) for cell in numeric)
         return whole and 2 * len(numeric) < len(filled)
+
+
+def _exact(number: Any) -> float:
+    value = float(number)
+    if 2**53 <= abs(value) < math.inf and int(value) != number == int(number):
+        raise rounded(number, "the table")
+    return value
 
 
 # Wider than any one table's numbers, so that "5%", "<0.1" or "3 mg" never pass for labels.

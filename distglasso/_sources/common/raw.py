@@ -1,4 +1,7 @@
-"""Uncompressed arrays in files: .npy, and the scratch copies that `convert` makes."""
+"""Uncompressed arrays in files: .npy, and the scratch copies that `convert` makes.
+
+Read by hand for bounded memory: a mapped file inflates the process, and kills it if it shrinks.
+"""
 
 import itertools
 import math
@@ -18,8 +21,6 @@ from distglasso._sources.common.values import float_dtype, to_float
 
 @dataclass(frozen=True)
 class RawSlab:
-    """Read with plain calls: a mapped file that shrinks kills the process, and inflates its RSS."""
-
     place: Place
     offset: int
     shape: tuple[int, ...]
@@ -58,7 +59,9 @@ class RawSlab:
                     if file.readinto(run) < run.size:  # type: ignore[attr-defined]
                         raise truncated(self.place, self.end)
         else:
-            for run, data in zip(runs, self.place.ranges(starts, runs.shape[1]), strict=True):
+            (system, path), ends = self.place.filesystem(), [at + runs.shape[1] for at in starts]
+            found = system.cat_ranges([path] * len(starts), starts, ends, on_error="raise")
+            for run, data in zip(runs, found, strict=True):
                 if len(data) != run.size:
                     raise truncated(self.place, self.end)
                 run[:] = np.frombuffer(data, np.uint8)
@@ -76,7 +79,7 @@ class RawSlab:
 
 def truncated(place: Place, expected: int) -> InputError:
     return InputError(
-        f"{place.name} is truncated: it has {place.size():,} bytes, and its header promises "
+        f"{place.name} is truncated: it has {place.ask('size'):,} bytes, and its header promises "
         f"{expected:,}. Write or copy it again."
     )
 

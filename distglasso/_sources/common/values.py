@@ -1,7 +1,7 @@
 """Turning stored values into the floats that the engine works on."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ _ADVICE = {
     "m": "time spans. Convert them to numbers, such as seconds",
     "V": "records. Give a plain array or a DataFrame",
 }
+_LIMITS = ("valid_range", "valid_min", "valid_max")
 
 
 def is_real(dtype: Any) -> bool:
@@ -37,13 +38,16 @@ def check_exact(values: np.ndarray, name: str) -> None:
     limits = np.iinfo(values.dtype)
     # The ends of the range are markers for missing values, whose last digits mean nothing.
     large = values[(values > limits.min + 2048) & (values < limits.max - 2048)]
-    rounded = large[large.astype(np.float64).astype(values.dtype) != large]
-    if rounded.size:
-        raise InputError(
-            f"The integer {rounded[0]} in {name} is beyond 2**53, so float64 would round it. "
-            "Leave the column out if it holds ids or times; else subtract an offset, "
-            "or convert to float64 yourself to accept the rounding."
-        )
+    if (changed := large[large.astype(np.float64).astype(values.dtype) != large]).size:
+        raise rounded(changed[0], name)
+
+
+def rounded(integer: Any, name: str) -> InputError:
+    return InputError(
+        f"The integer {integer} in {name} is beyond 2**53, so float64 would round it. "
+        "Leave the column out if it holds ids or times; else subtract an offset, "
+        "or convert to float64 yourself to accept the rounding."
+    )
 
 
 def to_float(values: Any, dtype: np.dtype, name: str) -> np.ndarray:
@@ -68,9 +72,11 @@ class Packing:
     offset: float = 0.0
     # "u" or "i" where the stored integers have the wrong signedness (`_Unsigned`).
     sign: str = ""
+    # The least and the greatest valid value, before scaling.
+    valid: tuple[Any, Any] | None = None
 
     @classmethod
-    def from_attrs(cls, attrs: Mapping[Any, Any], name: str) -> "Packing":
+    def from_attrs(cls, attrs: Mapping[Any, Any], stored: np.dtype, name: str) -> "Packing":
         try:
             markers = [
                 float(marker) if isinstance(marker, str) else marker
@@ -78,7 +84,7 @@ class Packing:
                 if attrs.get(key) is not None
                 for marker in np.ravel(attrs[key]).tolist()
             ]
-            return cls(
+            packing = cls(
                 tuple(marker for marker in markers if marker == marker),
                 float(np.ravel(attrs.get("scale_factor", 1.0))[0]),
                 float(np.ravel(attrs.get("add_offset", 0.0))[0]),
@@ -89,6 +95,24 @@ class Packing:
                 f"The _FillValue, missing_value, scale_factor or add_offset of {name} "
                 f"is not a number ({error}). Mend the attribute."
             ) from error
+        return replace(packing, valid=packing._limits(attrs, stored))
+
+    def _limits(self, attrs: Mapping[Any, Any], stored: np.dtype) -> tuple[Any, Any] | None:
+        ends = [attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)]
+        given = np.hstack([attrs.get("valid_range", ends)] if "valid_range" in attrs else ends)
+        if given.size != 2 or not is_real(given.dtype) or np.isinf(given).all():
+            return None
+        limits = given.tolist()
+        if stored.kind in "iu":
+            span = 256**stored.itemsize
+            packed = np.sort((given - self.offset) / self.scale).round()
+            # Against the conventions, some give floats that are meant after scaling.
+            floats = any(np.asarray(attrs.get(key, 0)).dtype.kind == "f" for key in _LIMITS)
+            if floats and self.scaled and (abs(packed[np.isfinite(packed)]) <= 2 * span).all():
+                limits = packed.tolist()
+            elif self.sign == "u":
+                limits = [limit + span * (limit < 0) for limit in limits]
+        return (limits[0], limits[1]) if limits[0] <= limits[1] else None
 
     @property
     def scaled(self) -> bool:
@@ -105,6 +129,7 @@ class Packing:
             numbers = stored.view(f"{stored.dtype.str[0]}{self.sign}{stored.dtype.itemsize}")
         with np.errstate(over="ignore"):
             masks = [(stored == marker) | (numbers == marker) for marker in self.markers]
+            masks += [(numbers < self.valid[0]) | (numbers > self.valid[1])] if self.valid else []
         values = to_float(numbers, self.dtype(stored.dtype, name), name)
         if (masks or self.scaled) and not values.flags.writeable:
             values = values.copy()

@@ -15,7 +15,7 @@ import xarray as xr
 from distglasso._errors import InputError, warn
 from distglasso._sources.common.fields import Field, from_fields
 from distglasso._sources.common.labels import NAME_ATTR, few, plain, sample_name
-from distglasso._sources.common.number_text import Numbers
+from distglasso._sources.common.number_text import Numbers, is_id_name
 from distglasso._sources.common.values import check_exact, float_dtype, is_real
 from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
@@ -65,6 +65,26 @@ def warn_set_aside(columns: Sequence[Any], name: str) -> None:
             f"{name}, taken as labels and not fitted. Name label columns with dim (--dim) "
             "to say so yourself."
         )
+
+
+def is_identifier(title: str, values: Any) -> bool:
+    """Whether numbers under the name of an identifier are one, and nothing that was measured."""
+    values = pd.Series(values).dropna()
+    if len(values) < 2 or (values % 1 != 0).any():
+        return False
+    if re.fullmatch(r"no|nr|index|obs|[a-z]+(?<!id)s", title.lower()):
+        # These also name things that are measured or counted.
+        return values.is_unique and values.is_monotonic_increasing
+    # A subject may have many rows, but ID alone also names a gene.
+    return values.is_unique or (len(title) > 4 and title.lower().endswith("id"))
+
+
+def warn_identifier(position: int, title: Any, name: str) -> None:
+    warn(
+        f"Column {position + 1} ({title!r}) of {name} looks like ids or times, so it labels "
+        "the rows and is not fitted. To fit it, give dim='sample' (--dim sample); "
+        "to confirm it, give its name as dim."
+    )
 
 
 def _coordinate_name(label: Any) -> str:
@@ -122,6 +142,11 @@ class Roles:
         if words and words == rest:
             raise InputError(f"No column of {name} holds numbers: {few(names)}.")
         warn_set_aside([names[j] for j in words], name)
+        named = [j for j in rest if not options.dims and is_id_name(names[j]) and j not in words]
+        for j in named:
+            if dtypes[j].kind in "iuf" and is_identifier(str(names[j]), head.iloc[:1000, j]):
+                warn_identifier(j, names[j], name)
+                words.append(j)
         return cls(head, sorted(set(rest) - set(words)), labels + words, side)
 
     @property

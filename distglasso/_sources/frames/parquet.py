@@ -11,7 +11,8 @@ from distglasso._errors import InputError
 from distglasso._extras import require
 from distglasso._sources.common import layout
 from distglasso._sources.common.labels import few
-from distglasso._sources.common.places import Place, opening
+from distglasso._sources.common.number_text import is_id_name
+from distglasso._sources.common.places import Place, damaged, opening
 from distglasso._sources.common.slabs import Box, Joined
 from distglasso._sources.frames import columns as rules
 from distglasso._sources.frames.dataframes import from_frame, join
@@ -65,32 +66,24 @@ class _Part:
         return (frame.assign(**keys) if keys else frame).reindex(columns=columns)
 
     def read(self, box: Box) -> np.ndarray:
-        import pyarrow as pa
         import pyarrow.parquet as pq
 
         rows, columns, step, name = box[0], self.columns[box[1]], self.chunks[1], self.place.name
         out = np.empty((rows.stop - rows.start, len(columns)), self.dtype, order="F")
         edges = np.cumsum((0, *self.groups))
-        with self.place.open() as file:
-            group: Any = 0
-            try:
-                parquet = pq.ParquetFile(file, page_checksum_verification=True)
-                for group in np.flatnonzero((edges[:-1] < rows.stop) & (edges[1:] > rows.start)):
-                    low, high = max(edges[group], rows.start), min(edges[group + 1], rows.stop)
-                    for j in range(0, len(columns), step):
-                        some = columns[j : j + step]
+        with self.place.open() as file, damaged(name):
+            parquet = pq.ParquetFile(file, page_checksum_verification=True)
+            for group in np.flatnonzero((edges[:-1] < rows.stop) & (edges[1:] > rows.start)):
+                low, high = max(edges[group], rows.start), min(edges[group + 1], rows.stop)
+                for j in range(0, len(columns), step):
+                    some = columns[j : j + step]
+                    with damaged(f"Row group {group} of {name}"):
                         table = parquet.read_row_group(group, some, use_threads=False)
-                        frame = _frame(table.slice(low - edges[group], high - low))
-                        frame = rules.with_levels(self.complete(frame, some), self.levels, name)
-                        values = rules.frame_values(frame, name, low)
-                        out[low - rows.start : high - rows.start, j : j + step] = values
-            except (pa.ArrowInvalid, OSError) as error:
-                if getattr(error, "errno", None):
-                    raise
-                raise InputError(
-                    f"Row group {group} of {name} is truncated or corrupt ({error}). "
-                    "Write or copy the file again."
-                ) from error
+                    frame = self.complete(_frame(table.slice(low - edges[group], high - low)), some)
+                    values = rules.frame_values(
+                        rules.with_levels(frame, self.levels, name), name, low
+                    )
+                    out[low - rows.start : high - rows.start, j : j + step] = values
         return out
 
     def column(self, key: str) -> pd.Series:
@@ -138,7 +131,7 @@ def from_parquet(places: Sequence[Place], options: ReadOptions, name: str) -> So
         if ordered and key in head and not rules.is_ordinal(head[key].dtype):
             head[key] = head[key].astype(pd.CategoricalDtype(np.unique(whole(key).dropna()), True))
     index = [key for key in pandas.get("index_columns", ()) if key in schemas[0].names]
-    index += [key for key, value in first.keys.items() if value == value]
+    index += [key for key in first.keys if any(f"/{key}=" in part.place.path for part in parts)]
     roles = rules.Roles.of(head, options, name, index)
     columns = tuple(head.columns[roles.features])
     dtypes = [t for s in schemas for k, t in _frame(s.empty_table()).dtypes.items() if k in columns]
@@ -156,7 +149,9 @@ def _head(place: Place, schema: Any) -> pd.DataFrame:
     import pyarrow.parquet as pq
 
     head = _frame(schema.empty_table())
-    others = [key for key, dtype in head.dtypes.items() if dtype.kind not in "biuf"]
+    others = [
+        key for key, dtype in head.dtypes.items() if dtype.kind not in "biuf" or is_id_name(key)
+    ]
     if not others:
         return head
     with place.open() as file:

@@ -1,5 +1,6 @@
 """NetCDF 3 and 4: one file, or many along a sample dimension."""
 
+import posixpath
 import threading
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -14,34 +15,46 @@ from distglasso._errors import InputError, warn
 from distglasso._extras import require
 from distglasso._sources.common.fields import Field, from_fields
 from distglasso._sources.common.labels import few
-from distglasso._sources.common.places import Place, opening
+from distglasso._sources.common.places import Place, damaged, opening
 from distglasso._sources.common.slabs import Box, Joined
 from distglasso._sources.common.values import Packing
-from distglasso._sources.common.variables import choose, coordinate_names, decode_coordinate
-from distglasso._sources.netcdf import truncation
+from distglasso._sources.common.variables import Entry, decode_coordinate, select, side_names
+from distglasso._sources.netcdf.truncation import check_complete
 from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 
 # The NetCDF and HDF5 libraries are not thread-safe, not even for opening and closing.
 _LOCK = threading.Lock()
-# What the library returns for values that were never written.
-_DEFAULT_FILLS = {"f4": 9.969209968386869e36, "f8": 9.969209968386869e36, "i2": -32767}
-_DEFAULT_FILLS |= {"i4": -2147483647, "i8": -9223372036854775806}
+# open_groups takes decode_cf=False, but decodes all the same.
+_RAW: Any = {f"decode_{what}": False for what in ("times", "timedelta", "coords")}
+_RAW |= dict.fromkeys(("mask_and_scale", "concat_characters", "create_default_indexes"), False)
+# What the library returns for values that were never written. Every byte is a value.
+_DEFAULT_FILLS: dict[str, float] = dict.fromkeys(("f4", "f8"), 9.969209968386869e36)
+_DEFAULT_FILLS |= {"i2": -32767, "i4": 1 - 2**31, "i8": 2 - 2**63}
+_DEFAULT_FILLS |= {"u2": 65535, "u4": 2**32 - 1, "u8": 2**64 - 2}
 
 
 def _engine(place: Place) -> str:
-    if place.head(3) == b"CDF":
-        return "netcdf4" if place.local and find_spec("netCDF4") else "scipy"
-    require("netCDF4" if place.local else "h5netcdf", "netcdf", "Reading NetCDF 4")
-    return "netcdf4" if place.local else "h5netcdf"
+    head = place.head(4)
+    if head in (b"CDF\x01", b"CDF\x02") and not (place.local and find_spec("netCDF4")):
+        return "scipy"
+    module = "netCDF4" if place.local or head == b"CDF\x05" else "h5netcdf"
+    return require(module, "netcdf", "Reading NetCDF").__name__.lower()
 
 
 @contextmanager
-def _opened(place: Place, engine: Any, group: str | None) -> Iterator[xr.Dataset]:
+def _opened(place: Place, engine: Any, group: str | None) -> Iterator[Any]:
+    """One group as a Dataset or, for None, all of them by path."""
     with _LOCK, ExitStack() as stack:
         file: Any = place.url if place.local else stack.enter_context(place.open())
-        raw: Any = {"decode_cf": False, "cache": False, "create_default_indexes": False}
-        yield stack.enter_context(xr.open_dataset(file, engine=engine, group=group, **raw))
+        if engine == "netcdf4" and not place.local:
+            file = file.read() + bytes(2**16)  # In memory, the library reads past the header.
+        if group is None and engine != "scipy":
+            groups = xr.open_groups(file, engine=engine, **_RAW)
+            yield {path: stack.enter_context(dataset) for path, dataset in groups.items()}
+        else:
+            with xr.open_dataset(file, engine=engine, group=group or None, **_RAW) as dataset:
+                yield {"/": dataset} if group is None else dataset
 
 
 @dataclass(frozen=True)
@@ -50,25 +63,18 @@ class _NetcdfSlab:
 
     place: Place
     engine: str
-    group: str | None
-    key: str
+    path: str
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
     dtype: np.dtype
     packing: Packing
 
     def read(self, box: Box) -> np.ndarray:
-        with _opened(self.place, self.engine, self.group) as dataset:
-            try:
-                stored = np.array(dataset.variables[self.key][box].values)
-            except (RuntimeError, OSError) as error:
-                if isinstance(error, OSError) and (error.errno or 0) > 0:
-                    raise
-                region = ", ".join(f"{part.start}:{part.stop}" for part in box)
-                raise InputError(
-                    f"{self.key}[{region}] in {self.place.name} is truncated or corrupt "
-                    f"({error}). Write or copy the file again."
-                ) from error
+        group, key = posixpath.split(self.path)
+        region = ", ".join(f"{part.start}:{part.stop}" for part in box)
+        what = f"{self.path}[{region}] in {self.place.name}"
+        with _opened(self.place, self.engine, group) as dataset, damaged(what):
+            stored = np.array(dataset.variables[key][box].values)
         return self.packing.unpack(stored, self.place.name)
 
 
@@ -79,65 +85,66 @@ class _File:
     fields: list[Field]
     coords: dict[Any, xr.Variable]
     units: list[str]
+    # The coordinates as they are stored, and the names that side data could have.
+    stored: dict[Any, xr.Variable]
+    others: tuple[Hashable, ...]
 
 
 def from_netcdf(places: Sequence[Place], options: ReadOptions, name: str) -> Source:
     files = [_survey(place, options) for place in places]
     first = files[0]
-    if len(files) == 1:
-        return from_fields(first.fields, first.samples, first.coords, options, name)
-    changing = [dim for dim in first.samples if not _same(first, files[1], dim)]
-    along = (changing or first.samples)[0]
-    for file in files[1:]:
-        _check_alike(first, file, along)
-    if along in first.coords:
-        files = _in_order(files, along, name)
-    fields = []
-    for i, field in enumerate(first.fields):
-        slab = Joined(tuple(file.fields[i].array for file in files), field.dims.index(along))
-        fields.append(Field(field.key, field.dims, slab, name))
-    coords = {
-        key: xr.Variable.concat([file.coords[key] for file in files], along)
-        if along in coord.dims
-        else coord
-        for key, coord in first.coords.items()
-        if all(key in file.coords for file in files)
-    }
-    return from_fields(fields, first.samples, coords, options, name)
+    fields, coords = first.fields, first.coords
+    if len(files) > 1:
+        for key in coords:
+            # Dates that NumPy cannot hold come from cftime, and then all must.
+            if {f.coords[key].dtype.kind for f in files if key in f.coords} == {"M", "O"}:
+                for file in (file for file in files if key in file.coords):
+                    file.coords[key] = decode_coordinate(file.stored[key], use_cftime=True)
+        along = next((d for d in first.samples if not _same(first, files[1], d)), first.samples[0])
+        for file in files[1:]:
+            _check_alike(first, file, along)
+        files = _in_order(files, along, name) if along in coords else files
+        fields = [
+            replace(f, array=Joined(tuple(g.fields[i].array for g in files), f.dims.index(along)))
+            for i, f in enumerate(fields)
+        ]
+        coords = {
+            key: xr.Variable.concat([file.coords[key] for file in files], along)
+            if along in coord.dims
+            else coord
+            for key, coord in coords.items()
+            if all(key in file.coords for file in files)
+        }
+    source = from_fields(fields, first.samples, coords, options, name)
+    return replace(source, side_names=first.others)
 
 
 def _survey(place: Place, options: ReadOptions) -> _File:
-    groups = {str(key).rpartition("/")[0] for key in options.variables}
-    group = groups.pop() or None if len(groups) == 1 else None
-    if group:
-        options = replace(options, variables=tuple(k.rpartition("/")[2] for k in options.variables))
     with opening(place.name, "NetCDF"):
-        truncation.check_complete(place)
-        engine = _engine(place)
-        with _opened(place, engine, group) as dataset:
-            entries = dataset.variables
-            names = coordinate_names(entries, dataset.attrs, options)
-            names += [key for key, v in entries.items() if v.dtype == "S1" and v.dims[:1] == (key,)]
-            keys, samples = choose(entries, names, dataset.attrs, options, place.name)
-            fields = [_field(place, engine, group, key, entries[key]) for key in keys]
-            dims = {dim for field in fields for dim in field.dims}
-            coords = {
-                key: decode_coordinate(entries[key].compute()).compute()
-                for key in names
-                if key not in keys and dims & set(entries[key].dims)
+        check_complete(place)
+        with _opened(place, engine := _engine(place), None) as groups:
+            found = {
+                posixpath.join(path, key).lstrip("/"): variable
+                for path, group in groups.items()
+                for key, variable in group.variables.items()
             }
-            units = [str(entries[key].attrs.get("units", "")) for key in keys]
-    return _File(place.name, samples, fields, coords, units)
+            entries = {k: Entry(v.dims, v.shape, v.dtype, v.attrs) for k, v in found.items()}
+            keys, samples, paths = select(entries, groups["/"].attrs, options, place.name)
+            stored = {key: found[path].compute() for key, path in paths.items()}
+        fields = [_field(place, engine, key, found[key]) for key in keys]
+        coords = {key: decode_coordinate(variable) for key, variable in stored.items()}
+    units = [str(entries[key].attrs.get("units", "")) for key in keys]
+    return _File(place.name, samples, fields, coords, units, stored, side_names(entries, samples))
 
 
-def _field(place: Place, engine: str, group: str | None, key: str, stored: xr.Variable) -> Field:
-    name = f"the variable {key!r} of {place.name}"
+def _field(place: Place, engine: str, path: str, stored: xr.Variable) -> Field:
+    name = f"the variable {path!r} of {place.name}"
     default = None if "_Unsigned" in stored.attrs else _DEFAULT_FILLS.get(stored.dtype.str[1:])
-    packing = Packing.from_attrs({"_FillValue": default, **stored.attrs}, name)
+    packing = Packing.from_attrs({"_FillValue": default, **stored.attrs}, stored.dtype, name)
     chunks = tuple(map(int, stored.encoding.get("chunksizes") or (1,) * stored.ndim))
     dtype = packing.dtype(stored.dtype, name)
-    slab = _NetcdfSlab(place, engine, group, key, stored.shape, chunks, dtype, packing)
-    return Field(key, stored.dims, slab, name)
+    slab = _NetcdfSlab(place, engine, path, stored.shape, chunks, dtype, packing)
+    return Field(posixpath.basename(path), stored.dims, slab, name)
 
 
 def _same(first: _File, other: _File, key: Hashable) -> bool:
@@ -147,24 +154,26 @@ def _same(first: _File, other: _File, key: Hashable) -> bool:
 
 def _check_alike(first: _File, other: _File, along: Hashable) -> None:
     def outline(file: _File) -> list[str]:
-        return [
-            f"{f.key}("
-            + ", ".join(
-                str(dim) if dim == along else f"{dim}={size}"
-                for dim, size in zip(f.dims, f.array.shape, strict=True)
-            )
-            + ")"
-            for f in file.fields
-        ]
+        """The variables with their shapes and units, and the units of what runs along them."""
+        facts = []
+        for f, units in zip(file.fields, file.units, strict=True):
+            sizes = zip(f.dims, f.array.shape, strict=True)
+            shape = ", ".join(str(dim) if dim == along else f"{dim}={n}" for dim, n in sizes)
+            facts.append(f"{f.key}({shape}) {units * all(first.units + other.units)}".strip())
+        if (ticks := file.coords.get(along)) is not None:
+            calendar = next((getattr(t, "calendar", "") for t in ticks.values[:1]), "")
+            calendar = calendar.replace("proleptic_gregorian", "standard")
+            facts.append(f"{along} {ticks.attrs.get('units', calendar)}".strip())
+        return facts
 
-    fixed = [key for key, coord in first.coords.items() if along not in coord.dims]
-    differing = [key for key in fixed if not _same(first, other, key)]
+    # A lone date, such as the start of a run, may change. A lone level or member may not.
+    dated = [k for k, c in first.stored.items() if not c.dims and " since " in str(c.attrs)]
+    fixed = [key for key, c in first.coords.items() if along not in c.dims and key not in dated]
+    fixed = [key for key in fixed if first.coords[key].dims or key in other.coords]
     if outline(first) != outline(other):
         problem = f"it holds {few(outline(other))}, not {few(outline(first))}"
-    elif differing or (along in first.coords) != (along in other.coords):
-        problem = f"its coordinate {few(differing or [along])} differs"
-    elif first.units != other.units and all(first.units) and all(other.units):
-        problem = f"its units are {few(other.units)}, not {few(first.units)}"
+    elif differing := [key for key in fixed if not _same(first, other, key)]:
+        problem = f"its coordinate {few(differing)} differs"
     else:
         return
     raise InputError(

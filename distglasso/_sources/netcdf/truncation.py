@@ -1,4 +1,7 @@
-"""Noticing a truncated NetCDF 3 file, which the NetCDF library would pad with zeros."""
+"""Noticing a truncated NetCDF 3 file, which the NetCDF library would pad with zeros.
+
+No library tells where the last value should end, so the header is walked by hand.
+"""
 
 import math
 import os
@@ -27,7 +30,7 @@ def check_complete(place: Place) -> None:
             raise InputError(
                 f"The header of {place.name} is truncated or corrupt. Write or copy it again."
             ) from error
-    if place.size() < expected:
+    if place.ask("size") < expected:
         raise truncated(place, expected)
 
 

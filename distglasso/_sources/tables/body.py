@@ -1,10 +1,11 @@
 """From rows of cells to a Source."""
 
 import itertools
+import math
 import re
 from array import array
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -177,19 +178,18 @@ class _Parser:
 
     def __call__(self, line: int, cells: list[Any]) -> list[float]:
         own = [cells[j] for j in self.columns]
-        quick = self._for_float(own)
-        if quick is None:
-            return [self._slowly(line, cell, j) for cell, j in zip(own, self.columns, strict=True)]
-        try:
-            return list(map(float, quick))
-        except ValueError:
-            pass
         numbers = []
+        quick = self._for_float(own) or ["inf"] * len(own)
+        with suppress(ValueError):
+            # Beyond 2**53 an integer may have been rounded.
+            if math.hypot(*(plain := list(map(float, quick)))) < 2**53:
+                return plain
         for easy, cell, j in zip(quick, own, self.columns, strict=True):
             try:
-                numbers.append(float(easy or "nan"))
+                number = float(easy or "nan")
             except ValueError:
-                numbers.append(self._slowly(line, cell, j))
+                number = math.inf
+            numbers.append(self._slowly(line, cell, j) if abs(number) >= 2**53 else number)
         return numbers
 
     def _for_float(self, cells: list[Any]) -> list[str] | None:

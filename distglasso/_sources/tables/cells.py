@@ -12,11 +12,6 @@ HEAD_ROWS = 200
 # A line number from 1, and cells: text, or also numbers if they come from a workbook.
 Row = tuple[int, list[Any]]
 
-ID_NAME = re.compile(
-    r"unnamed: ?\d+|#|(?:.*[ _.-])?ids?|index|no\.?|nr\.?|row(?:[ _.]?names?)?|obs|name"
-    r"|(?:sample|gene|subject|patient|probe|cell|feature)s?(?:[ _.]?(?:id|no|name|number))?",
-    re.IGNORECASE,
-)
 TIME_NAME = re.compile(r"date|time|datetime|timestamp|year|month|day", re.IGNORECASE)
 _CELL_ERROR = re.compile(r"#[A-Z/0_]+[!?]|#{3,}")
 _PLAIN = Numbers()

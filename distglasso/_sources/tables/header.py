@@ -9,9 +9,8 @@ import numpy as np
 
 from distglasso._errors import InputError, warn
 from distglasso._sources.common.labels import few
-from distglasso._sources.common.number_text import Numbers, looks_numeric
+from distglasso._sources.common.number_text import Numbers, is_id_name, looks_numeric
 from distglasso._sources.tables.cells import (
-    ID_NAME,
     TIME_NAME,
     Row,
     column,
@@ -117,7 +116,7 @@ def _numbers_are_names(
     corner, ids = text(cells[0]), column(below, 0)
     own = [cells[j] for j in numeric if j < len(cells)]
     words = [cell for cell in own if not gaps.is_missing(cell) and not looks_numeric(cell)]
-    if ID_NAME.fullmatch(corner) or TIME_NAME.fullmatch(corner):
+    if is_id_name(corner) or TIME_NAME.fullmatch(corner):
         return True
     if not corner and ids and (gaps.are_labels(ids, first=True) or rising_integers(ids)):
         return True

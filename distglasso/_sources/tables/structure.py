@@ -8,25 +8,10 @@ from typing import Any
 import numpy as np
 
 from distglasso._errors import InputError, warn
-from distglasso._sources.common.number_text import Numbers, looks_numeric
-from distglasso._sources.frames.columns import (
-    find_columns,
-    id_columns,
-    side_columns,
-    warn_set_aside,
-)
+from distglasso._sources.common.number_text import Numbers, is_id_name, looks_numeric
+from distglasso._sources.frames import columns as rules
 from distglasso._sources.options import ReadOptions
-from distglasso._sources.tables.cells import (
-    ID_NAME,
-    TIME_NAME,
-    Row,
-    column,
-    extent,
-    floats,
-    integers,
-    rising_integers,
-    text,
-)
+from distglasso._sources.tables.cells import TIME_NAME, Row, column, extent, floats, integers, text
 from distglasso._sources.tables.header import find_header
 from distglasso._sources.tables.marks import number_format
 
@@ -60,7 +45,7 @@ def survey(head: list[Row], options: ReadOptions, name: str, separator: str | No
     if not body:
         raise InputError(f"{name} has column names but no rows. Write or copy it again.")
     width = Counter(extent(cells) for _, cells in body).most_common(1)[0][0]
-    names = None
+    names, row_names = None, []
     if header is None:
         lengths = Counter(len(cells) for _, cells in body).most_common(1)[0][0]
         width = min(lengths, max(extent(cells) for _, cells in body)) if separator else width
@@ -71,8 +56,13 @@ def survey(head: list[Row], options: ReadOptions, name: str, separator: str | No
         ids = column(body, 0)
         length = min(len(cells) for _, cells in body)
         short = separator and len(names) == length - 1 and any(extent(c) == length for _, c in body)
-        if short and (gaps.are_labels(ids, first=True) or rising_integers(ids)):
+        if short and (gaps.are_labels(ids, first=True) or len(set(ids)) == len(ids)):
             names.insert(0, "")
+            row_names = [0]
+            if not gaps.are_labels(ids, first=True) and not integers(ids):
+                warn(
+                    f"The header of {name} is one name short, so column 1 labels the rows, as in R."
+                )
         if separator:
             width = max(extent(names), min(width, len(names)))
         else:
@@ -82,8 +72,15 @@ def survey(head: list[Row], options: ReadOptions, name: str, separator: str | No
     blank = [j for j in range(width) if not (names and names[j]) and not extent(columns[j])]
     if names is None:
         blank = [j for j in blank if j == blank.index(j) and not separator]
-    side = side_columns(options, names or [str(j + 1) for j in range(width)], name)
-    values, labels = _split(columns, names, [*blank, *side.values()], gaps, options, name)
+    side = rules.side_columns(options, names or [str(j + 1) for j in range(width)], name)
+    values, labels = _split(
+        columns, names, [*blank, *side.values(), *row_names], gaps, options, name
+    )
+    labels = (
+        [j for j in labels if j not in row_names] + row_names
+        if options.dims
+        else row_names + labels
+    )
     numbers = number_format(body, [*values, *side.values()], gaps, options, name, separator)
     return Structure(start, names, width, values, labels, blank, numbers, side)
 
@@ -98,16 +95,16 @@ def _split(
 ) -> tuple[list[int], list[int]]:
     """The columns to fit, and those that label the rows, the best label first."""
     titles = names or [str(j + 1) for j in range(len(columns))]
-    labels = id_columns(options, titles, None, name)
+    labels = rules.id_columns(options, titles, None, name)
     rest = [j for j in range(len(columns)) if j not in labels and j not in taken]
     first = next((j for j, cells in enumerate(columns) if j not in taken or extent(cells)), 0)
     words = [j for j in rest if gaps.are_labels(columns[j], first=j == first)]
-    words += [j for j in rest if ID_NAME.fullmatch(titles[j]) and not extent(columns[j])]
+    words += [j for j in rest if is_id_name(titles[j]) and not extent(columns[j])]
     if options.variables:
-        chosen = find_columns(options.variables, titles, name)
+        chosen = rules.find_columns(options.variables, titles, name)
         return chosen, labels + [j for j in words[:1] if j not in chosen]
-    expected = [j for j in words if ID_NAME.fullmatch(titles[j]) or TIME_NAME.fullmatch(titles[j])]
-    warn_set_aside([titles[j] for j in words if j != first and j not in expected], name)
+    expected = [j for j in words if is_id_name(titles[j]) or TIME_NAME.fullmatch(titles[j])]
+    rules.warn_set_aside([titles[j] for j in words if j != first and j not in expected], name)
     counters = []
     for j in rest if not options.dims else ():
         title = None if names is None else names[j]
@@ -115,11 +112,7 @@ def _split(
             continue
         counters.append(j)
         if not sure:
-            warn(
-                f"Column {j + 1} ({titles[j]!r}) of {name} looks like ids or times, so it labels "
-                "the rows and is not fitted. To fit it, give dim='sample' (--dim sample); "
-                "to confirm it, give its name as dim."
-            )
+            rules.warn_identifier(j, titles[j], name)
     labels += words + counters
     values = [j for j in rest if j not in labels]
     if not values:
@@ -129,16 +122,15 @@ def _split(
 
 def _is_counter(cells: list[Any], title: str | None, first: bool) -> bool | None:
     """Whether a column of numbers surely holds ids or times; False for probably, None for no."""
-    named = title is not None and bool(not title or ID_NAME.fullmatch(title))
+    named = title is not None and bool(not title or is_id_name(title))
     if not (named or first):
         return None
     whole, steps = integers(cells), np.diff(floats(cells))
-    distinct = len(set(cells)) == len(cells)
-    if title and title.lower() in ("no", "nr", "index", "obs"):
-        # These also name things that are measured.
-        return first if rising_integers(cells) else None
     if named and whole:
-        return first and distinct if first or distinct else None
+        sure = rules.is_identifier(title or "", floats(cells))
+        if first and (title or "").lower() not in ("no", "nr", "index", "obs"):
+            return len(set(cells)) == len(cells)
+        return first if sure else None
     timed = title is not None and (not title or TIME_NAME.fullmatch(title))
     counts = len(cells) > 4 and whole and (steps == 1).all()
     return False if first and (counts or (timed and (steps >= 0).all())) else None

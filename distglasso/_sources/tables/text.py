@@ -8,7 +8,6 @@ import io
 import itertools
 import lzma
 import re
-import zipfile
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -21,6 +20,7 @@ from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 from distglasso._sources.tables.body import from_rows
 from distglasso._sources.tables.cells import HEAD_ROWS, Row
+from distglasso._sources.tables.expression import FIRST_LINE, from_expression
 
 _BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -30,11 +30,12 @@ _BOMS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CODE_PAGES = ["cp1250", "cp1251", "cp1252", "cp1253", "cp932", "cp949", "gb18030", "big5"]
+_ALPHABETS = [f"cp{number}" for number in range(1250, 1259)]
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ",", "semicolon": ";"}
 _WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
 
 
-def from_text(place: Place, options: ReadOptions, member: str | None = None) -> Source:
+def from_text(place: Place, options: ReadOptions) -> Source:
     if "sheet" in options.table:
         raise InputError(f"{place.name} is a text file, which has no sheets. Leave out `sheet`.")
     given = options.table.get("encoding")
@@ -43,10 +44,10 @@ def from_text(place: Place, options: ReadOptions, member: str | None = None) -> 
     except (LookupError, TypeError):
         raise InputError(f"There is no text encoding {given!r}. Try utf-8 or cp1252.") from None
     with opening(place.name, "a table"):
-        with _bytes(place, member) as file:
+        with unpacked(place) as file:
             marked = _marked_encoding(file.read(4096), place.name, given)
         try:
-            return _read(place, member, given or marked or "utf-8", options)
+            return _read(place, given or marked or "utf-8", options)
         except UnicodeError as error:
             if given or marked:
                 raise InputError(
@@ -54,7 +55,7 @@ def from_text(place: Place, options: ReadOptions, member: str | None = None) -> 
                     "Give its encoding (--encoding), or save it as UTF-8."
                 ) from error
         try:
-            return _read(place, member, _guess_code_page(place, member), options)
+            return _read(place, _guess_code_page(place), options)
         except UnicodeError as error:
             raise InputError(
                 f"The encoding of {place.name} is unclear ({error}). "
@@ -63,14 +64,13 @@ def from_text(place: Place, options: ReadOptions, member: str | None = None) -> 
 
 
 @contextmanager
-def _bytes(place: Place, member: str | None) -> Iterator[Any]:
+def unpacked(place: Place) -> Iterator[Any]:
+    """The file, through gzip, bzip2 or xz if it was written so."""
     with ExitStack() as stack:
         file: Any = stack.enter_context(place.open())
         head = file.read(10)
         file.seek(0)
-        if member is not None:
-            file = stack.enter_context(zipfile.ZipFile(file)).open(member)
-        elif head.startswith(b"\x1f\x8b"):
+        if head.startswith(b"\x1f\x8b"):
             file = gzip.GzipFile(fileobj=file)
         elif head.startswith(b"BZh") and head[4:] == b"1AY&SY":
             file = bz2.BZ2File(file)
@@ -91,13 +91,13 @@ def _marked_encoding(head: bytes, name: str, given: str | None) -> str | None:
     if max(even, odd) > len(head) // 4 and min(even, odd) < len(head) // 20:
         return "utf-16-le" if odd > even else "utf-16-be"
     raise InputError(
-        f"{name} is not a kind of file that distglasso reads. Give Zarr, NetCDF, Parquet, "
-        ".npy, .h5ad, .xlsx or delimited text."
+        f"{name} is not a kind of file that distglasso reads. Give Zarr, NetCDF, HDF5, Parquet, "
+        ".npy, .xlsx, a file of SPSS, Stata, SAS or R, or delimited text."
     )
 
 
-def _guess_code_page(place: Place, member: str | None) -> str:
-    with _bytes(place, member) as file:
+def _guess_code_page(place: Place) -> str:
+    with unpacked(place) as file:
         odd = ((n, line) for n, line in enumerate(file, 1) if not line.isascii())
         lines = list(itertools.islice(odd, 200))
     words = [w for _, line in lines for w in re.split(rb"[,;\t\r\n]", line) if not w.isascii()]
@@ -116,15 +116,34 @@ def _guess_code_page(place: Place, member: str | None) -> str:
     return encoding
 
 
-def _read(place: Place, member: str | None, encoding: str, options: ReadOptions) -> Source:
-    with _bytes(place, member) as file:
+def _doubt_utf8(head: list[str], name: str) -> None:
+    """Short Chinese or Korean words can be valid UTF-8 by chance, but are then in no alphabet."""
+    odd = [word for line in head if not line.isascii() for word in re.findall(r"[^\0-\x7f]+", line)]
+    for word in odd if all(max(word) < "\u0800" for word in odd) else ():
+        letters, other = trim(word), word.encode().decode("gb2312", "replace")
+        native = any(letters.encode(page, "ignore").decode(page) == letters for page in _ALPHABETS)
+        if not native and "\ufffd" not in other:
+            warn(
+                f"{name} was read as UTF-8, in which it has {word!r}; in GBK that is {other!r}. "
+                "Give the encoding (--encoding gbk, or --encoding utf-8 to confirm)."
+            )
+            return
+
+
+def _read(place: Place, encoding: str, options: ReadOptions) -> Source:
+    with unpacked(place) as file:
         text = io.TextIOWrapper(file, encoding, newline="")
         head = list(itertools.islice(text, HEAD_ROWS))
         separator = options.table.get("separator")
+        if encoding == "utf-8" and "encoding" not in options.table:
+            _doubt_utf8(head, place.name)
         if head:
             head[0] = head[0].lstrip("\ufeff")
             if hint := re.fullmatch(r'"?sep=(.)"?[\r\n]*', head[0], re.IGNORECASE):
                 separator, head[0] = separator or hint[1], "\n"
+            if FIRST_LINE.match(head[0]) and not {"separator", "header"} & options.table.keys():
+                rows = _split(itertools.chain(head, text), "\t", place.name)
+                return from_expression(rows, options, place.name)
         separator = _detect_separator(head) if separator is None else _check_separator(separator)
         rows = _split(itertools.chain(head, text), separator, place.name)
         return from_rows(rows, options, place.name, separator)

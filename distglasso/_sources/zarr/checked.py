@@ -5,7 +5,6 @@ the lazy array it is replaced by our own reader. Wrappers that are not recognise
 """
 
 import copy
-import itertools
 import sys
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,14 +13,28 @@ from typing import Any
 import numpy as np
 
 from distglasso._errors import InputError
+from distglasso._sources.common.places import damaged
 from distglasso._sources.common.values import Packing, is_real
+from distglasso._sources.netcdf.truncation import check_path
+from distglasso._sources.zarr.chunks import ZarrSlab, select_checked, unwritten
+
+# A NaN of our own stands for unwritten values that count as missing. It survives indexing and
+# arithmetic, so samples that hold nothing else show at the end, wherever their axis has gone.
+_MARK = 0x7FEAA000
+
+
+def refuse_lost_samples(name: str, block: np.ndarray) -> np.ndarray:
+    gappy = block[np.isnan(block[:, 0])].astype(np.float32)
+    if (gappy.view(np.uint32) & 0x7FFFFFFF == _MARK).all(axis=1).any():
+        raise unwritten(f"A chunk of {name}")
+    return block
 
 
 class Checked:
-    """Stands in for a zarr.Array."""
+    """Stands in for a zarr.Array. `indexer` names the kind of indexing that it does."""
 
-    def __init__(self, slab: Any, original: Any) -> None:
-        self.slab, self.original = slab, original
+    def __init__(self, slab: ZarrSlab, original: Any, indexer: str = "oindex") -> None:
+        self.slab, self.original, self.indexer = slab, original, indexer
         self.shape, self.dtype, self.ndim = original.shape, original.dtype, original.ndim
 
     @property
@@ -29,42 +42,20 @@ class Checked:
         return self
 
     @property
-    def vindex(self) -> Any:
-        return self.original.vindex
+    def vindex(self) -> "Checked":
+        return Checked(self.slab, self.original, "vindex")
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        key = key if isinstance(key, tuple) else (key,)
-        key += (slice(None),) * (self.ndim - len(key))
-        axes = list(map(_pieces, key, self.shape, self.slab.decoder.shape))
-        shape = [length for length, _ in axes]
-        if all(shape) and all(pieces[0][1] is None for _, pieces in axes):
-            out = self.slab.read(tuple(pieces[0][0] for _, pieces in axes))
-        else:
-            out = np.empty(shape, self.dtype)
-            for combination in itertools.product(*(pieces for _, pieces in axes)):
-                values = self.slab.read(tuple(span for span, _, _ in combination))
-                for axis, (_, picks, _) in enumerate(combination):
-                    values = values if picks is None else values.take(picks, axis)
-                out[np.ix_(*(np.asarray(places) for _, _, places in combination))] = values
-        kept = [n for n, k in zip(shape, key, strict=True) if isinstance(k, slice) or np.ndim(k)]
-        return out.reshape(kept).astype(self.dtype, copy=False)
-
-
-def _pieces(key: Any, size: int, chunk: int) -> tuple[int, list[tuple[slice, Any, Any]]]:
-    """The length of a selection, and for each read: its span, what to keep, and where that goes."""
-    if isinstance(key, slice):
-        steps = range(size)[key]
-        if steps.step == 1:
-            whole = (slice(steps.start, steps.stop), None, range(len(steps)))
-            return len(steps), [whole] if steps else []
-        key = np.arange(steps.start, steps.stop, steps.step)
-    wanted = np.atleast_1d(key) % size
-    pieces = []
-    for index in np.unique(wanted // chunk):
-        places = np.flatnonzero(wanted // chunk == index)
-        low, high = int(wanted[places].min()), int(wanted[places].max()) + 1
-        pieces.append((slice(low, high), wanted[places] - low, places))
-    return len(wanted), pieces
+        key, slab = key if isinstance(key, tuple) else (key,), self.slab
+        if len(key) == self.ndim and all(isinstance(k, slice) and k.step in (None, 1) for k in key):
+            box = tuple(slice(*k.indices(n)[:2]) for k, n in zip(key, self.shape, strict=True))
+            if all(part.start < part.stop for part in box):
+                return slab.read(box).astype(self.dtype, copy=False)
+        with damaged(f"A chunk of {slab.name}"):
+            values, absent = select_checked(self.original, lambda a: getattr(a, self.indexer)[key])
+        if absent.any() and not slab.fill_is_missing:
+            slab.refuse_unwritten(f"A chunk of {slab.name}")
+        return np.where(absent, slab.fill, values).astype(self.dtype, copy=False)
 
 
 @dataclass
@@ -75,6 +66,8 @@ class StoreChecker:
     sample_dims: tuple[Any, ...] = ()
     slab: Any = None
     zeros_restored: bool = False
+    # The name of a store whose unwritten values are marked, if there is one.
+    marked: str = ""
     _masks_zero: bool = False
 
     def lazy(self, array: Any) -> Any:
@@ -85,8 +78,6 @@ class StoreChecker:
         if not kind.__module__.startswith("xarray."):
             return array
         if kind.__name__ == "NetCDF4ArrayWrapper":
-            from distglasso._sources.netcdf.truncation import check_path
-
             check_path(getattr(array.datastore, "_filename", None))
         link = "_array" if kind.__name__ == "ZarrArrayWrapper" else "array"
         inner = getattr(array, link, None)
@@ -98,32 +89,28 @@ class StoreChecker:
         return array
 
     def _checked(self, array: Any) -> Any:
-        from distglasso._sources.zarr.chunks import ZarrSlab
-        from distglasso._sources.zarr.stores import (
-            cf_attrs,
-            describe,
-            dimension_names,
-            reopen,
-            zero_is_masked,
-        )
+        from distglasso._sources.zarr import stores
 
         if not is_real(array.dtype) or not array.ndim:
             return array
-        name, fresh = describe(array), reopen(array)
-        if (getattr(fresh, "shape", None), getattr(fresh, "dtype", None)) != (
-            array.shape,
-            array.dtype,
-        ):
+        name, fresh = stores.describe(array), stores.reopen(array)
+        if getattr(fresh, "shape", None) != array.shape or fresh.dtype != array.dtype:
             raise InputError(f"{name} was rewritten after it was opened. Open it again.")
-        packing = Packing.from_attrs(cf_attrs(fresh), name)
-        if packing != Packing.from_attrs(cf_attrs(array), name):
+        packing, old = (
+            Packing.from_attrs(stores.cf_attrs(a), a.dtype, name) for a in (fresh, array)
+        )
+        if packing != old:
             raise InputError(f"{name} was packed anew after it was opened. Open it again.")
-        dims = dimension_names(fresh) or ()
-        axes = tuple(axis for axis, dim in enumerate(dims) if dim in self.sample_dims)
+        axes = tuple(
+            i for i, d in enumerate(stores.dimension_names(fresh)) if d in self.sample_dims
+        )
         slab = ZarrSlab.of(fresh, name, self.allow_unwritten, packing.markers)
-        self.slab = replace(slab, sample_axes=axes)
-        self._masks_zero = zero_is_masked(fresh) and 0 not in packing.markers
-        return Checked(self.slab, fresh)
+        self.slab = slab = replace(slab, sample_axes=axes)
+        if slab.fill_is_missing and slab.dtype.kind == "f" and not self.allow_unwritten:
+            self.marked = name
+            slab = replace(slab, fill=np.uint32(_MARK).view(np.float32).astype(slab.dtype))
+        self._masks_zero = stores.zero_is_masked(fresh) and 0 not in packing.markers
+        return Checked(slab, fresh)
 
     def _restore_zeros(self, wrapper: Any) -> None:
         from distglasso._sources.zarr.stores import warn_zeros

@@ -1,11 +1,10 @@
-"""Reading boxes from a Zarr array, and noticing chunks that are absent or broken."""
+"""Reading boxes from a Zarr array, and refusing chunks that are absent or broken."""
 
 import itertools
-import json
 import math
-from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,103 +12,75 @@ import numpy as np
 from distglasso._errors import InputError
 from distglasso._settings import block_bytes
 from distglasso._sources.common.layout import STRETCH
+from distglasso._sources.common.places import damaged
 from distglasso._sources.common.slabs import Box
 from distglasso._sources.common.values import float_dtype
-from distglasso._sources.zarr import streaming
-from distglasso._sources.zarr.decoding import Decoder, check_crc32c
-from distglasso._sources.zarr.fetching import ByteRange, Folder, Stored, locate
+from distglasso._sources.zarr.local import Decoder
 
 Index = tuple[int, ...]
-_ABSENT = 2**64 - 1
-_BYTES_IN_FLIGHT = 2**25
 
 
-@dataclass(frozen=True)
-class Sharding:
-    """Where a shard keeps the offsets and lengths of its chunks."""
+def select_checked(array: Any, select: Callable[[Any], Any]) -> tuple[np.ndarray, np.ndarray]:
+    """Part of a zarr.Array as zarr reads it, and a mask of the values that were never written.
 
-    counts: Index
-    index_first: bool
-    checksum: bool
-    dtype: str
+    They are told by a fill value of our own, which reaches every layout of shards.
+    """
+    import zarr
 
-    @property
-    def span(self) -> tuple[int, int]:
-        size = 16 * math.prod(self.counts) + 4 * self.checksum
-        return (0 if self.index_first else -size, size)
+    def filled_with(value: Any) -> np.ndarray:
+        metadata = replace(array.metadata, fill_value=value)
+        return np.asarray(select(zarr.Array(zarr.AsyncArray(metadata, array.store_path))))
 
-    def parse(self, data: np.ndarray) -> np.ndarray:
-        if data.size != self.span[1]:
-            raise ValueError("it is shorter than its index")
-        index = check_crc32c(data) if self.checksum else data
-        return index.view(self.dtype).reshape(*self.counts, 2)
+    kind = array.dtype.kind
+    limits = (
+        np.finfo(array.dtype) if kind == "f" else np.iinfo("u1" if kind == "b" else array.dtype)
+    )
+    rare = array.dtype.type(limits.max * 0.8765432)
+    values = filled_with(rare)
+    absent = values == rare
+    if array.dtype.itemsize < 8 and (kind != "f" or array.dtype.itemsize < 4) and absent.any():
+        absent &= filled_with(array.dtype.type(0)) == 0  # In these types no value is that rare.
+    return values, absent
 
 
 @dataclass(frozen=True)
 class ZarrSlab:
-    """A Zarr array as plain values, so that a worker reads no metadata and keeps no handle."""
+    """A Zarr array with its metadata, so that a worker reads none and keeps no handle."""
 
-    place: Folder | Stored
+    # A Decoder where there is one, else the zarr.Array.
+    stored: Any
     shape: Index
-    decoder: Decoder
-    sharding: Sharding | None
-    key_prefix: str
-    separator: str
+    dtype: np.dtype
+    chunk: Index
+    # The chunks in a file along each axis, and the pattern of its key.
+    counts: Index
+    key: str
     fill: Any
     name: str
-    allow_unwritten: bool = False
+    allow_unwritten: bool
     # Whether the fill value stands for a missing value.
-    fill_is_missing: bool = False
-    sample_axes: Index = ()
+    fill_is_missing: bool
     # If not 0, chunks are so large that they are decoded this many bytes at a time.
-    piece_bytes: int = 0
+    piece_bytes: int
+    sample_axes: Index = ()
 
     @classmethod
     def of(cls, array: Any, name: str, allow_unwritten: bool, markers: Any = ()) -> "ZarrSlab":
         """From a zarr.Array, in which the values `markers` mean missing."""
-        from zarr.buffer import default_buffer_prototype
-
-        dtype = np.dtype(array.dtype)
-        float_dtype(dtype, name)
-        files = array.metadata.to_buffer_dict(default_buffer_prototype())
-        sharding = None
-        if ".zarray" in files:
-            meta = json.loads(files[".zarray"].to_bytes())
-            decoder = Decoder.for_v2(meta, dtype)
-            prefix, separator = "", meta.get("dimension_separator") or "."
-        else:
-            meta = json.loads(files["zarr.json"].to_bytes())
-            decoder, sharding = _v3_codecs(meta, dtype, name)
-            keys = meta["chunk_key_encoding"]
-            separator = keys["configuration"]["separator"]
-            prefix = "c" + separator if keys["name"] == "default" else ""
-        fill = dtype.type(0 if array.fill_value is None else array.fill_value)
+        float_dtype(dtype := np.dtype(array.dtype).newbyteorder("="), name)
+        fill, decoder = dtype.type(array.fill_value or 0), Decoder.of(array)
         with np.errstate(over="ignore"):
             missing = bool(fill != fill or any(fill == marker for marker in markers))
-        place, shape = locate(array), tuple(array.shape)
-        slab = cls(
-            place, shape, decoder, sharding, prefix, separator, fill, name, allow_unwritten, missing
-        )
-        huge = decoder.nbytes > STRETCH * block_bytes()
-        if huge and sharding is None and isinstance(place, Folder) and streaming.opener(decoder):
-            return replace(slab, piece_bytes=max(1, block_bytes() // 8))
-        return slab
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.decoder.dtype.newbyteorder("=")
+        counts = tuple(np.floor_divide(array.shards or array.chunks, array.chunks).tolist())
+        key = array.metadata.encode_chunk_key((0,) * array.ndim).replace("0", "{}")
+        huge = decoder and decoder.streams and decoder.nbytes > STRETCH * block_bytes()
+        layout = (array.shape, dtype, array.chunks, counts, key)
+        piece = max(1, block_bytes() // 8) if huge else 0
+        return cls(decoder or array, *layout, fill, name, allow_unwritten, missing, piece)
 
     @property
     def chunks(self) -> Index:
-        return (1,) * len(self.shape) if self._mapped else self.decoder.shape
-
-    @property
-    def _mapped(self) -> bool:
-        """Whether a part of a chunk can be read without the rest."""
-        return self.decoder.raw and self.sharding is None and isinstance(self.place, Folder)
-
-    def key(self, index: Index) -> str:
-        return self.key_prefix + self.separator.join(map(str, index))
+        return (1,) * len(self.shape) if getattr(self.stored, "mapped", False) else self.chunk
 
     def read(self, box: Box) -> np.ndarray:
         out = np.empty([part.stop - part.start for part in box], self.dtype)
@@ -118,153 +89,106 @@ class ZarrSlab:
 
     def read_into(self, box: Box, out: Any) -> None:
         """`out` is an array or, if `piece_bytes` is set, anything that takes boxes of values."""
-        spans = [
-            range(part.start // size, (part.stop - 1) // size + 1)
-            for part, size in zip(box, self.decoder.shape, strict=True)
-        ]
-        absent = []
-        for index, data in self.fetch(list(itertools.product(*spans))):
-            inside, target = _overlap(self._region(index), box)
-            if data is None:
-                absent.append(index)
+        samples = sorted(self.sample_axes)
+        features = tuple(axis for axis in range(len(box)) if axis not in samples)
+        # How many values each sample lacks.
+        lost = np.zeros([out.shape[axis] for axis in samples], np.int64)
+        read = self._decode if isinstance(self.stored, Decoder) else self._through_zarr
+        for index, target, absent in read(box, out):
+            part: Any = (*(target[axis] for axis in samples), ...)
+            lost[part] += absent.sum(features)
+            # A land mask leaves some chunks unwritten; only a failed job leaves whole samples so.
+            bare = (lost[part] == math.prod(self.shape[axis] for axis in features)).any()
+            if bare or not self.fill_is_missing:
+                self.refuse_unwritten(self._describe(index))
+
+    def _spans(self, box: Box) -> Iterator[tuple[Index, Box, Box]]:
+        """Each chunk that meets the box, with what they share as seen from each."""
+        pairs = zip(box, self.chunk, strict=True)
+        spans = (range(part.start // n, (part.stop - 1) // n + 1) for part, n in pairs)
+        for index in itertools.product(*spans):
+            region = tuple(
+                slice(i * n, (i + 1) * n) for i, n in zip(index, self.chunk, strict=True)
+            )
+            yield index, *_overlap(region, box)
+
+    def _decode(self, box: Box, out: Any) -> Iterator[tuple[Index, Box, np.ndarray]]:
+        """Fill `out`, and yield the chunks that are absent."""
+        decoder: Decoder = self.stored
+        find, shard_index = cache(decoder.find), cache(decoder.shard_index)
+        for index, inside, target in self._spans(box):
+            path, start, length = find(self._file(index)), 0, -1
+            with damaged(self._describe, index):
+                if path and decoder.index_location:
+                    start, length = shard_index(path, self.counts)[*np.mod(index, self.counts)]
+                if path and self.piece_bytes:
+                    self._stream(path, index, inside, target, out)
+                elif path and decoder.mapped:
+                    decoder.decode_into(np.memmap(path, "u1", "r"), inside, out[target])
+                elif path and start >= 0:
+                    data = np.fromfile(path, "u1", length, offset=start)
+                    decoder.decode_into(data, inside, out[target])
+            if path is None or start < 0:
                 out[target] = self.fill
-                continue
-            try:
-                if isinstance(data, str):
-                    self._stream(data, inside, target, out)
-                else:
-                    self.decoder.decode_into(data, inside, out[target])
-            except Exception as error:
-                # Codecs raise anything from RuntimeError to OSError, but set no errno.
-                if isinstance(error, MemoryError) or getattr(error, "errno", None):
-                    raise
-                raise self._corrupt(index, error) from error
-        if absent and not self.allow_unwritten:
-            self._refuse_unwritten(absent)
+                yield index, target, np.broadcast_to(True, [t.stop - t.start for t in target])
 
-    def _region(self, index: Index) -> Box:
-        sizes = self.decoder.shape
-        return tuple(slice(i * n, (i + 1) * n) for i, n in zip(index, sizes, strict=True))
+    def _stream(self, path: str, index: Index, inside: Box, target: Box, out: Any) -> None:
+        # The checksum is at the end, so whoever reads a chunk's last values reads on to there.
+        ends = np.minimum(self.chunk, self.shape - np.multiply(index, self.chunk))
+        for place, values in self.stored.pieces(path, self.piece_bytes):
+            if any(p.start >= i.stop < n for p, i, n in zip(place, inside, ends, strict=True)):
+                break
+            here, there = _overlap(place, inside)
+            if all(part.start < part.stop for part in here):
+                shifts = zip(there, target, strict=True)
+                out[*(slice(t.start + s.start, t.start + s.stop) for s, t in shifts)] = values[here]
 
-    def _stream(self, path: str, inside: Box, target: Box, out: Any) -> None:
-        with open(path, "rb") as file:
-            for place, values in streaming.pieces(file, self.decoder, self.piece_bytes):
-                if any(have.start >= want.stop for have, want in zip(place, inside, strict=True)):
-                    break
-                here, there = _overlap(place, inside)
-                if all(part.start < part.stop for part in here):
-                    shifts = zip(there, target, strict=True)
-                    box = tuple(slice(t.start + s.start, t.start + s.stop) for s, t in shifts)
-                    out[box] = values[here]
-
-    def fetch(self, indices: list[Index]) -> Iterator[tuple[Index, np.ndarray | str | None]]:
-        """The stored bytes of each chunk, the path of a huge one, or None."""
-        if self.piece_bytes and isinstance(self.place, Folder):
-            yield from ((index, self.place.find(self.key(index))) for index in indices)
-            return
-        at_once = min(32, max(1, _BYTES_IN_FLIGHT // self.decoder.nbytes))
-        if self._mapped and isinstance(self.place, Folder):
-            yield from ((index, self.place.map(self.key(index))) for index in indices)
-            return
-        requests: dict[Index, ByteRange] = {}
-        if self.sharding is None:
-            requests = {index: (self.key(index), None) for index in indices}
-        else:
-            for index, request in self._look_up(indices, self.sharding):
-                if request is None:
-                    yield index, None
-                else:
-                    requests[index] = request
-        yield from zip(requests, self.place.fetch(list(requests.values()), at_once), strict=True)
-
-    def _look_up(
-        self, indices: list[Index], sharding: Sharding
-    ) -> Iterator[tuple[Index, ByteRange | None]]:
-        shards: dict[str, list[Index]] = {}
-        for index in indices:
-            shards.setdefault(self._file(index), []).append(index)
-        tables = self.place.fetch([(key, sharding.span) for key in shards], 32)
-        for (key, members), data in zip(shards.items(), tables, strict=True):
-            try:
-                table = None if data is None else sharding.parse(data)
-            except (ValueError, RuntimeError) as error:
-                raise self._corrupt(members[0], error) from error
-            for index in members:
-                within = tuple(np.mod(index, sharding.counts))
-                start, length = (_ABSENT, 0) if table is None else table[within].tolist()
-                yield index, None if start == _ABSENT else (key, (start, length))
+    def _through_zarr(self, box: Box, out: Any) -> Iterator[tuple[Index, Box, np.ndarray]]:
+        """As `_decode`, for any store and codec."""
+        try:
+            with damaged(f"A chunk of {self.name}"):
+                out[...], absent = select_checked(self.stored, lambda array: array[box])
+        except InputError:
+            for index, _, _ in self._spans(box):
+                with damaged(self._describe, index):
+                    self.stored[tuple(np.multiply(index, self.chunk).tolist())]
+            raise
+        out[absent] = self.fill
+        yield from (
+            (i, part, absent[part]) for i, _, part in self._spans(box) if absent[part].any()
+        )
 
     def _file(self, index: Index) -> str:
-        if self.sharding is not None:
-            index = tuple(i // count for i, count in zip(index, self.sharding.counts, strict=True))
-        return self.key(index)
+        return self.key.format(*(i // count for i, count in zip(index, self.counts, strict=True)))
 
     def _describe(self, index: Index) -> str:
-        region = ", ".join(
-            f"{i * size}:{min((i + 1) * size, end)}"
-            for i, size, end in zip(index, self.decoder.shape, self.shape, strict=True)
-        )
-        kind = "The chunk" if self.sharding is None else "A chunk in the shard"
+        axes = zip(index, self.chunk, self.shape, strict=True)
+        region = ", ".join(f"{i * size}:{min((i + 1) * size, end)}" for i, size, end in axes)
+        kind = "The chunk" if max(self.counts) == 1 else "A chunk in the shard"
         return f"{kind} {self._file(index)} of {self.name}, which holds [{region}],"
 
-    def _corrupt(self, index: Index, error: Exception) -> InputError:
-        return InputError(
-            f"{self._describe(index)} is truncated or corrupt ({error}). "
-            "Write or copy that part of the store again."
-        )
+    def refuse_unwritten(self, chunk: str) -> None:
+        if not self.allow_unwritten:
+            raise unwritten(chunk, None if self.fill_is_missing else self.fill)
 
-    def _refuse_unwritten(self, absent: list[Index]) -> None:
-        override = "pass allow_unwritten=True (--allow-unwritten)"
-        if not self.fill_is_missing:
-            raise InputError(
-                f"{self._describe(absent[0])} was never written, so it would be read as "
-                f"{self.fill}. If the job that wrote the store stopped early, finish it. "
-                f"Zarr also skips chunks that hold only {self.fill}: if those values are real, "
-                f"{override}."
-            )
-        # A land mask leaves some chunks unwritten; only a failed job leaves whole samples so.
-        across = math.prod(
-            math.ceil(size / chunk)
-            for axis, (size, chunk) in enumerate(zip(self.shape, self.decoder.shape, strict=True))
-            if axis not in self.sample_axes
-        )
-        bands = [tuple(index[axis] for axis in self.sample_axes) for index in absent]
-        band, count = Counter(bands).most_common(1)[0]
-        if count == across:
-            raise InputError(
-                f"{self._describe(absent[bands.index(band)])} was never written, and these "
-                "samples have no value at all. If the job that wrote the store stopped early, "
-                f"finish it. To treat them as missing, {override}."
-            )
+
+def unwritten(chunk: str, fill: Any = None) -> InputError:
+    """The error for a chunk that would be read as `fill`, or as samples that are all missing."""
+    effect = "some samples have no value at all" if fill is None else f"it would be read as {fill}"
+    return InputError(
+        f"{chunk} was never written, so {effect}. If the job that wrote the data stopped early, "
+        "finish it. If the fill value is what was meant, as where Zarr skips a chunk that holds "
+        "nothing else, pass allow_unwritten=True (--allow-unwritten)."
+    )
 
 
 def _overlap(first: Box, second: Box) -> tuple[Box, Box]:
     """What two boxes share, counted from the corner of each."""
-    shared = [
-        (max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(first, second, strict=True)
-    ]
 
-    def within(box: Box) -> Box:
-        pairs = zip(shared, box, strict=True)
-        return tuple(slice(low - part.start, high - part.start) for (low, high), part in pairs)
+    def within(box: Box, other: Box) -> Box:
+        pairs = zip(box, other, strict=True)
+        return tuple(
+            slice(max(0, b.start - a.start), min(a.stop, b.stop) - a.start) for a, b in pairs
+        )
 
-    return within(first), within(second)
-
-
-def _v3_codecs(meta: dict[str, Any], dtype: np.dtype, name: str) -> tuple[Decoder, Sharding | None]:
-    if meta["chunk_grid"]["name"] != "regular":
-        raise InputError(f"{name} has an irregular chunk grid. Write it with regular chunks.")
-    shape, codecs = tuple(meta["chunk_grid"]["configuration"]["chunk_shape"]), meta["codecs"]
-    sharding = None
-    if [codec["name"] for codec in codecs] == ["sharding_indexed"]:
-        config = codecs[0]["configuration"]
-        first, *rest = config["index_codecs"]
-        if first["name"] == "bytes" and [codec["name"] for codec in rest] in ([], ["crc32c"]):
-            outer, shape, codecs = shape, tuple(config["chunk_shape"]), config["codecs"]
-            sharding = Sharding(
-                tuple(whole // part for whole, part in zip(outer, shape, strict=True)),
-                config.get("index_location") == "start",
-                bool(rest),
-                ">u8" if first.get("configuration", {}).get("endian") == "big" else "<u8",
-            )
-    return Decoder.for_v3(meta, codecs, shape, dtype), sharding
+    return within(first, second), within(second, first)

@@ -1,0 +1,90 @@
+"""Which files of a folder are parts of a Parquet table, as Hive, Spark and Delta Lake mean it.
+
+pyarrow.dataset has the same rules, but puts part.10 before part.2 and knows nothing of Delta.
+"""
+
+import os
+import re
+import tempfile
+from collections.abc import Sequence
+from dataclasses import replace
+from urllib.parse import unquote
+
+import pandas as pd
+
+from distglasso._errors import InputError
+from distglasso._extras import require
+from distglasso._sources.common.places import Place, opening
+
+# Such as _temporary and _SUCCESS, but not a partition _day=1.
+_HIDDEN = re.compile(r"/[_.][^/=]*(/|$)")
+_LOGS = {".hoodie": "Hudi", "metadata/*.metadata.json": "Iceberg"}
+
+
+def in_folder(folder: Place) -> list[Place]:
+    files = committed(folder.matches("**/*"), folder, "")
+    named = re.compile(r"\.(parquet|parq|pq)$", re.IGNORECASE)
+    # Hive's parts have no ending, and notes may lie beside them.
+    files = [
+        file
+        for file in files
+        if not re.search(r"\.(nc\d?|crc|json)$", file.path) and file.ask("isfile")
+    ]
+    return [file for file in files if named.search(file.path) or file.head(5) == b"PAR1\x15"]
+
+
+def committed(found: list[Place], folder: Place, pattern: str) -> list[Place]:
+    """What `pattern` found under `folder`, less what its writer never committed or has removed."""
+    if not _HIDDEN.search(pattern):
+        found = [p for p in found if not _HIDDEN.search(p.path[len(folder.path) :])]
+    table = folder
+    while "=" in table.path.rpartition("/")[2] and not table.child("_delta_log").ask("exists"):
+        table = table.parent
+    if not any(".parq" in p.path or "=" in p.path for p in found):
+        return found
+    for log, kind in _LOGS.items():
+        if table.matches(log) or (
+            kind == "Iceberg" and table.path.endswith("/data") and table.parent.matches(log)
+        ):
+            raise InputError(
+                f"{table.name} is a table of {kind}, which keeps the files of deleted rows. "
+                "Read it with its own library, and fit the result."
+            )
+    if not table.child("_delta_log").ask("exists"):
+        return found
+    live = _delta_parts(table)
+    if not pattern and table is folder:
+        return sorted(live.values(), key=lambda place: place.path)
+    matched = {place.path for place in found}
+    return [
+        place for path, place in sorted(live.items()) if {path, os.path.dirname(path)} & matched
+    ]
+
+
+def _delta_parts(table: Place) -> dict[str, Place]:
+    deltalake = require("deltalake", "delta", "Reading a Delta table")
+    # With a copy of the log, deltalake needs no storage options of its own.
+    with opening(table.name, "a Delta table"), tempfile.TemporaryDirectory() as copy:
+        if not table.local:
+            table.child("_delta_log").ask("get", f"{copy}/_delta_log", True)
+        # This refuses deletion vectors and renamed columns, which the files alone do not show.
+        dataset = deltalake.DeltaTable(table.url if table.local else copy).to_pyarrow_dataset()
+        paths = [fragment.path for fragment in dataset.get_fragments()]
+    # A column that was added later is missing in the older parts.
+    blank = dict.fromkeys(dataset.schema.names, float("nan"))
+    return {place.path: replace(place, columns=blank) for place in map(table.child, paths)}
+
+
+def with_keys(files: Sequence[Place], given: Sequence[Place]) -> list[Place]:
+    """Give each file the columns that its folders' names hold, as in site=north."""
+    # A folder above what the user named is no part of the table.
+    tops = [re.split(r"[*?\[]", place.path)[0] for place in given]
+    start = max(0, os.path.commonprefix(tops).rfind("/"))  # noqa: RUF071
+    pairs = (re.findall(r"/([^/=]+)=([^/]*)(?=/)", file.path[start:]) for file in files)
+    keys = pd.DataFrame([{unquote(k): unquote(v) for k, v in own} for own in pairs], dtype=object)
+    keys = keys.mask(keys == "__HIVE_DEFAULT_PARTITION__")
+    for key in keys:
+        if keys[key].dropna().str.fullmatch(r"-?\d{1,15}(\.\d+)?").all():
+            keys[key] = pd.to_numeric(keys[key])
+    own = [{key: keys[key][i] for key in keys} for i in range(len(files))]
+    return [replace(f, columns={**f.columns, **k}) for f, k in zip(files, own, strict=True)]

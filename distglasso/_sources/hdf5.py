@@ -1,0 +1,135 @@
+"""HDF5 files through h5py: plain ones here, and those of AnnData and 10x by their own readers."""
+
+import posixpath
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from distglasso._errors import InputError
+from distglasso._extras import require
+from distglasso._sources.common.fields import Field
+from distglasso._sources.common.labels import plain
+from distglasso._sources.common.places import Place, damaged, opening
+from distglasso._sources.common.slabs import Box
+from distglasso._sources.common.values import Packing
+from distglasso._sources.common.variables import Entry, decode_coordinate, from_entries
+from distglasso._sources.genomics.anndata import from_annotated_store, stored_matrix
+from distglasso._sources.genomics.tenx import from_10x_hdf5
+from distglasso._sources.options import ReadOptions
+from distglasso._sources.source import Source
+from distglasso._sources.zarr.chunks import unwritten
+
+# Attributes that say what they mean in any file. NetCDF's defaults and limits do not apply.
+_PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+
+
+@contextmanager
+def _opened(place: Place) -> Iterator[Any]:
+    h5py = require("h5py", "netcdf", "Reading HDF5, NetCDF 4 and .h5ad files")
+    with suppress(ImportError):
+        import_module("hdf5plugin")  # More compression filters, for those who have it.
+    with ExitStack() as stack:
+        try:
+            # Only by its path can a file reach the others that it links to.
+            root = h5py.File(place.url if place.local else stack.enter_context(place.open()))
+        except BlockingIOError:  # Its writer has locked it.
+            root = h5py.File(stack.enter_context(place.open()))
+        yield stack.enter_context(root)
+
+
+def _datasets(group: Any, depth: int = 16) -> Iterator[tuple[str, Any]]:
+    """Unlike `visit`, this follows links."""
+    for key, node in group.items():
+        if hasattr(node, "dtype"):
+            yield key, node
+        elif hasattr(node, "items") and depth:
+            yield from ((f"{key}/{path}", inner) for path, inner in _datasets(node, depth - 1))
+
+
+def is_netcdf(place: Place) -> bool:
+    if not find_spec("h5py") and find_spec("netCDF4"):
+        return True
+    with _opened(place) as root:
+        nodes = [node for _, node in _datasets(root)]
+        # The NetCDF library cannot have written these, and the first would crash it.
+        if any(node.dtype == np.float16 or node.compression == "lzf" for node in nodes):
+            return False
+        # It has signed its files only since 2016.
+        marks = ("_Netcdf4Dimid" in n.attrs or "netCDF" in str(n.attrs.get("NAME")) for n in nodes)
+        return "_NCProperties" in root.attrs or "_nc3_strict" in root.attrs or any(marks)
+
+
+@dataclass(frozen=True)
+class Hdf5Slab:
+    place: Place
+    path: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    chunks: tuple[int, ...]
+
+    @classmethod
+    def of(cls, place: Place, root: Any, path: str) -> "Hdf5Slab":
+        node = root[path]
+        return cls(place, path, node.shape, node.dtype, node.chunks or (1,) * node.ndim)
+
+    def read(self, box: Box) -> np.ndarray:
+        what = f"{self.path}[{box[0].start}:{box[0].stop}] in {self.place.name}"
+        with _opened(self.place) as root, damaged(what):
+            return root[self.path][box]
+
+
+def backed_matrix(node: Any, name: str) -> Any:
+    """The matrix that a backed AnnData leaves in its file, for workers to read."""
+    node.file.flush()
+    place = Place.of(node.file.filename, None)
+    return stored_matrix(node.file, node.name, partial(Hdf5Slab.of, place, node.file), name)
+
+
+def from_hdf5(place: Place, options: ReadOptions) -> Source:
+    def field(path: str) -> Field:
+        node, name = root[path], f"the dataset {path!r} of {place.name}"
+        attrs = {key: node.attrs[key] for key in _PACKING if key in node.attrs}
+        packing = Packing.from_attrs(attrs, node.dtype, name)
+        if node.is_virtual:
+            files = [posixpath.join(place.parent.url, v.file_name) for v in node.virtual_sources()]
+            absent = not all(map(posixpath.exists, files))
+        elif node.chunks:
+            absent = node.id.get_num_chunks() < np.ceil(np.divide(node.shape, node.chunks)).prod()
+        else:
+            absent = node.size and not node.id.get_storage_size()
+        missing = np.isnan(node.fillvalue) or node.fillvalue in packing.markers
+        if absent and not missing and not options.allow_unwritten:
+            raise unwritten(f"Part of {name}", node.fillvalue)
+        return Field(path, entries[path].dims, slab(path), name, packing)
+
+    def coordinate(path: str) -> xr.Variable:
+        attrs = {k: v.decode() if isinstance(v, bytes) else v for k, v in root[path].attrs.items()}
+        attrs = {k: v for k, v in attrs.items() if not k.isupper()}
+        return decode_coordinate(xr.Variable(entries[path].axes, plain(root[path][...]), attrs))
+
+    with opening(place.name, "HDF5"), _opened(place) as root:
+        slab = partial(Hdf5Slab.of, place, root)
+        if "obs" in root and "var" in root:
+            return from_annotated_store(root, slab, options, place.name)
+        groups = [node for node in root.values() if hasattr(node, "items")]
+        if matrices := [node for node in groups if "barcodes" in node and "indptr" in node]:
+            return from_10x_hdf5(matrices, slab, options, place.name)
+        if any("pandas_type" in group.attrs for group in groups):
+            raise InputError(f"{place.name} was written by pandas. Fit what pandas.read_hdf reads.")
+        entries = {path: _entry(node) for path, node in _datasets(root) if node.shape}
+        return from_entries(entries, root.attrs, field, coordinate, options, place.name)
+
+
+def _entry(node: Any) -> Entry:
+    """Dimension scales name the axes that they are attached to."""
+    scales = [node] if node.is_scale else [axis[0] if len(axis) else None for axis in node.dims]
+    names = [f"dim_{i}" if s is None else posixpath.basename(s.name) for i, s in enumerate(scales)]
+    dims = tuple(names) if any(scale is not None for scale in scales) else ()
+    return Entry(dims, node.shape, node.dtype, node.attrs)

@@ -1,0 +1,70 @@
+"""Plain HDF5 files hold what h5py reads."""
+
+import h5py
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from distglasso import InputError
+from distglasso._sources.opening import open_source
+from tests.sources.helpers import labels, read, table, values
+
+X = table(60, 6)
+STORED = {
+    "half": (X.astype("f2"), {}),
+    "lzf": (X, {"compression": "lzf", "shuffle": True}),
+    "big-endian": (X.astype(">f4"), {"compression": "gzip", "fletcher32": True}),
+    "booleans": (X > 0, {}),
+    "square": (X[:6], {}),
+    "NetCDF's fills": (np.int16([[-32767, 1], [2, 3], [4, 5]]), {}),
+    "unsigned": (np.uint16([[65535, 1], [2, 3], [4, 5]]), {}),
+}
+
+
+@pytest.mark.parametrize("case", STORED)
+@pytest.mark.parametrize("userblock", [0, 512])
+def test_values_are_as_stored(tmp_path, case, userblock):
+    stored, options = STORED[case]
+    with h5py.File(tmp_path / "a.nc", "w", userblock_size=userblock) as file:
+        file.create_dataset("run/x", data=stored, **options).attrs["valid_max"] = 0
+        file["run/note"] = "text"
+    assert_array_equal(read(tmp_path / "a.nc"), stored)
+    assert_array_equal(read(f"local://{tmp_path}/a.nc", variable="run/x", transpose=True), stored.T)
+
+
+def test_scales_name_the_features_and_side_data_is_found(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.update({"x": X, "gene": np.array(list("abcdef"), "S"), "weight": X[:, 0] ** 2})
+        file["gene"].make_scale()
+        file["x"].dims[1].attach_scale(file["gene"])
+    source = open_source(tmp_path / "a.h5", side=["weight"])
+    assert_array_equal(values(source), X)
+    assert labels(source) == list("abcdef")
+    assert_array_equal(source.side["weight"], X[:, 0] ** 2)
+
+
+def test_files_are_stacked_and_links_followed(tmp_path):
+    layout = h5py.VirtualLayout(X.shape, X.dtype)
+    for i in (0, 1):
+        with h5py.File(tmp_path / f"{i}.h5", "w") as file:
+            file["x"] = X[30 * i : 30 * i + 30]
+        layout[30 * i : 30 * i + 30] = h5py.VirtualSource(f"{i}.h5", "x", (30, 6))
+    with h5py.File(tmp_path / "all", "w") as file:
+        file.create_virtual_dataset("whole", layout)
+        file["half"] = h5py.ExternalLink("0.h5", "x")
+    assert_array_equal(read(tmp_path / "*.h5"), X)
+    assert_array_equal(read(tmp_path / "all", variable="whole"), X)
+    assert_array_equal(read(tmp_path / "all", variable="half"), X[:30])
+    with pytest.raises(InputError, match=r"'half', 'whole'.*variable="):
+        read(tmp_path / "all")
+    (tmp_path / "1.h5").unlink()
+    with pytest.raises(InputError, match=r"'whole'.*never written"):
+        read(tmp_path / "all", variable="whole")
+
+
+def test_unwritten_chunks_are_refused(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("x", X.shape, "f8", chunks=(10, 6))[:50] = X[:50]
+    with pytest.raises(InputError, match=r"never written.*allow_unwritten"):
+        read(tmp_path / "a.h5")
+    assert not read(tmp_path / "a.h5", allow_unwritten=True)[50:].any()

@@ -1,0 +1,132 @@
+import deltalake
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from numpy.testing import assert_array_equal
+
+from distglasso import InputError
+from distglasso._sources.frames import parquet
+from distglasso._sources.opening import open_source
+from tests.sources.helpers import block_size, cut_short, labels, read, table, values
+
+X = table(60, 6)
+FRAME = pd.DataFrame(X, [f"s{i}" for i in range(60)], list("abcdef"))
+
+
+@pytest.mark.parametrize("eager", [0, 1000])
+def test_parquet(tmp_path, monkeypatch, eager):
+    monkeypatch.setattr(parquet, "_EAGER_LABELS", eager)
+    FRAME[:25].to_parquet(tmp_path / "part.2.parquet", row_group_size=10)
+    FRAME[:0].to_parquet(tmp_path / "part.3.parquet")
+    FRAME[25:].iloc[:, ::-1].to_parquet(tmp_path / "part.10.parquet")
+    with block_size(500):
+        source = open_source(tmp_path)
+        assert_array_equal(values(source), X)
+    assert labels(source) == list("abcdef")
+    assert_array_equal(source.sample_coords["sample"], FRAME.index)
+    flipped = open_source(tmp_path / "*.parquet", transpose=True)
+    assert_array_equal(values(flipped), X.T)
+    assert labels(flipped) == list(FRAME.index)
+
+
+def test_parquet_nulls_words_and_damage(tmp_path):
+    path = tmp_path / "a.parquet"
+    frame = pd.DataFrame({"a": pd.array([1, None], "Int64"), "b": [True, None], "c": ["1.5", "2"]})
+    frame.to_parquet(path)
+    assert_array_equal(read(path), [[1, 1, 1.5], [np.nan, np.nan, 2]])
+    frame.assign(c=["1.5", "oops"]).to_parquet(path)
+    with pytest.raises(InputError, match=r"Row 1 of the column 'c'.*'oops'"):
+        read(path)
+    FRAME.to_parquet(path)
+    whole = path.read_bytes()
+    path.write_bytes(whole[:20] + bytes(900) + whole[920:])
+    with pytest.raises(InputError, match=r"Row group 0 .*corrupt"):
+        read(path)
+    cut_short(path, 5)
+    with pytest.raises(InputError, match="as Parquet"):
+        read(path)
+
+
+def put(path, frame):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    frame.to_parquet(path, index=False)
+
+
+@pytest.mark.parametrize("pattern", ["", "**/*0*"])
+def test_a_folder_has_the_parts_that_pyarrow_finds(tmp_path, pattern):
+    for i, name in enumerate(["00.parquet", "01.PARQ", "02_0", "sub/03.pq"]):
+        put(tmp_path / name, FRAME[15 * i : 15 * i + 15])
+    for name in ("_temporary/0/04.parquet", ".staging/05.parquet", "_06.parquet"):
+        put(tmp_path / name, FRAME + 9)
+    (tmp_path / "_SUCCESS").touch()
+    assert_array_equal(pd.read_parquet(tmp_path), X)
+    (tmp_path / "README.md").write_text("Six genes")
+    assert_array_equal(read(tmp_path / pattern), X)
+
+
+def test_a_damaged_part_is_not_skipped(tmp_path):
+    put(tmp_path / "1.parquet", FRAME)
+    (tmp_path / "2.parquet").write_bytes(bytes(99))
+    with pytest.raises(InputError, match=r"2\.parquet"):
+        read(tmp_path)
+
+
+def test_partition_keys_label_the_rows(tmp_path):
+    folder = tmp_path / "run=1" / "table"
+    frame = FRAME.assign(site=["a b/c"] * 30 + [None] * 30, year=np.repeat([9, 10, 9, 10], 15))
+    frame[:30].to_parquet(folder, partition_cols=["site", "year"], index=False)
+    for year, part in frame[30:].groupby("year"):
+        put(folder / f"site=__HIVE_DEFAULT_PARTITION__/year={year}/000000_0", part[FRAME.columns])
+    source = open_source(folder, side=["site", "year"])
+    order = np.r_[30:60, 0:30]
+    assert_array_equal(values(source), X[order])
+    assert source.side["year"].tolist() == frame["year"].iloc[order].tolist()
+    assert source.side["site"][:30].isna().all() and set(source.side["site"][30:]) == {"a b/c"}
+    assert set(open_source(folder).sample_coords) == {"sample", "year"}
+    assert_array_equal(read(folder, variable=["year", "a"])[:, 0], source.side["year"])
+
+
+def sorted_rows(array):
+    return array[np.lexsort(array.T)]
+
+
+@pytest.mark.parametrize("way", ["{}", "{}/*/*.parquet", "local://{}", "{}/site=a b"])
+def test_a_delta_table_has_the_rows_that_its_log_keeps(tmp_path, way):
+    frame = FRAME.reset_index(drop=True).assign(site=["a b", "c"] * 30)
+    deltalake.write_deltalake(tmp_path, frame.assign(a=9.0), partition_by="site")
+    deltalake.write_deltalake(tmp_path, frame, mode="overwrite", partition_by="site")
+    (delta := deltalake.DeltaTable(tmp_path)).create_checkpoint()
+    delta.delete("a > 1")
+    kept = frame[(frame.a <= 1) & ((frame.site == "a b") | ("site" not in way))]
+    found = read(way.format(tmp_path).replace("a b", "a%20b"))
+    assert_array_equal(sorted_rows(found), sorted_rows(kept[FRAME.columns].values))
+
+
+def test_a_column_that_delta_added_is_missing_in_older_rows(tmp_path):
+    frame = FRAME.reset_index(drop=True)
+    deltalake.write_deltalake(tmp_path, frame.iloc[:20, :5])
+    deltalake.write_deltalake(
+        tmp_path,
+        pa.Table.from_pandas(frame[20:], preserve_index=False),
+        mode="append",
+        schema_mode="merge",
+    )
+    source = open_source(tmp_path)
+    frame.iloc[:20, 5] = np.nan
+    assert labels(source) == list("abcdef")
+    assert_array_equal(sorted_rows(values(source)), sorted_rows(frame.values))
+
+
+def test_tables_whose_files_do_not_tell_their_rows_are_refused(tmp_path):
+    marked = {"delta.enableDeletionVectors": "true"}
+    deltalake.write_deltalake(tmp_path / "delta", FRAME.reset_index(), configuration=marked)
+    put(tmp_path / "hudi/1.parquet", FRAME)
+    (tmp_path / "hudi/.hoodie").mkdir()
+    put(tmp_path / "ice/data/1.parquet", FRAME)
+    (tmp_path / "ice/metadata").mkdir()
+    (tmp_path / "ice/metadata/v1.metadata.json").write_text("{}")
+    causes = {"delta": "deletionVectors", "hudi": "Hudi", "ice": "Iceberg", "ice/data": "Iceberg"}
+    for name, cause in causes.items():
+        with pytest.raises(InputError, match=cause):
+            read(tmp_path / name)
