@@ -93,6 +93,7 @@ WARNED = {
     "note": (CSV + "\nSource: our lab\n", "from line 15.*Source"),
     "remarks": (FRAME.assign(remarks="fine").to_csv(), "'remarks'"),
     "years": (FRAME.set_axis(pd.Index(range(2000, 2012), name="Jahr")).to_csv(), "'Jahr'"),
+    "serial dates": (FRAME.assign(Date=45300 + np.arange(12)).to_csv(), "'Date'"),
     "times": (FRAME.set_axis(pd.Index(np.arange(12) / 4, name="time")).to_csv(), "'time'"),
 }
 

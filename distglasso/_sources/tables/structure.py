@@ -124,7 +124,8 @@ def _is_counter(cells: list[Any], title: str | None, first: bool) -> bool | None
     """Whether a column of numbers surely holds ids or times; False for probably, None for no."""
     named = title is not None and bool(not title or is_id_name(title))
     if not (named or first):
-        return None
+        # A spreadsheet may save its dates as numbers of days.
+        return False if (title or "").lower() in ("date", "datetime", "timestamp") else None
     whole, steps = integers(cells), np.diff(floats(cells))
     if named and whole:
         sure = rules.is_identifier(title or "", floats(cells))
