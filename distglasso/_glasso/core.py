@@ -89,6 +89,9 @@ class Core:
         self._every, self._changes = np.arange(size), np.zeros(size)
         self._probes = self._every[:: -(-size // _PROBES)].copy()
         single = size >= _SINGLE_SIZE and error > 100 * _SINGLE_CHANGE and self._conditioned()
+        # With few edges a feature, the two conversions cost more than the sweeps save.
+        edges = np.count_nonzero(values) or np.count_nonzero(np.abs(self.scatter) > self.penalty)
+        single = single and edges > 3 * size
         self._store_as(np.float32 if single else np.float64)
         self._inner_tol = min(tol, 0.01 * error)
         self._relaxation, self._raised_for = OverRelaxation(), 0

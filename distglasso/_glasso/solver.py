@@ -14,6 +14,8 @@ _MAX_SWEEPS = 2000
 _STALLS = 4
 # Problems up to this size are not split.
 _SMALL = 24
+# More cores than this are solved a little beyond the tolerance.
+_MANY = 16
 # A pair is expected to be an edge from this share of its penalty up. A start says more.
 _LIKELY_COLD, _LIKELY_WARM = 0.93, 0.97
 
@@ -100,6 +102,9 @@ def _attempt(
         if parts is None:
             given = problem, start, correlations
             parts = Whole(*given) if small else Parts(*given, linked)
+            if len(parts.cores) > _MANY:
+                # A few would end just above `tol`, and all would have to go round again.
+                target = min(target, 0.2 * tol)
         n_iter += max([1, *(core.descend(target, max_sweeps - n_iter) for core in parts.cores)])
         joined = parts.join()
         kkt = problem.residual(joined.precision, joined.covariance, errors)

@@ -80,7 +80,7 @@ def load(array: np.ndarray, offset: Any) -> np.ndarray:
 
 @_compiles(load, _VECTOR, _doubles, types.intp)
 def _load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    return builder.load(_address(context, builder, signature.args[0], *args, WIDTH), align=8)
+    return builder.load(_address(context, builder, signature.args[0], args[0], args[1], WIDTH), align=8)
 
 
 def store(array: np.ndarray, offset: Any, value: Any) -> None:
@@ -89,7 +89,8 @@ def store(array: np.ndarray, offset: Any, value: Any) -> None:
 
 @_compiles(store, types.void, _doubles, types.intp, _VECTOR)
 def _store(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    builder.store(args[2], _address(context, builder, signature.args[0], *args[:2], WIDTH), align=8)
+    address = _address(context, builder, signature.args[0], args[0], args[1], WIDTH)
+    builder.store(args[2], address, align=8)
     return context.get_dummy_value()
 
 
