@@ -1,4 +1,7 @@
-"""Three ways to speed up sweeps that converge slowly."""
+"""Three ways for `core` to speed up sweeps that converge slowly.
+
+They change only the route: the answer is certified afterwards in the same way.
+"""
 
 import math
 
@@ -10,15 +13,15 @@ _SNAPSHOTS = 12
 _ONE_IN, _VISITS, _SHARE = 64, 8, 0.25
 
 
-def slow_features(changes: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def slow_features(changes: np.ndarray, unexplained: np.ndarray) -> np.ndarray:
     """The order for a short extra sweep, which is empty unless a few features hold up the rest.
 
     Nearly collinear features converge slowest, and a large core often has only a few of them.
     """
-    count = len(noise) // _ONE_IN
+    count = len(unexplained) // _ONE_IN
     if count < 2:
         return np.empty(0, np.intp)
-    scores = changes / noise
+    scores = changes / unexplained
     worst = np.sort(np.argpartition(scores, -count)[-count:])
     return np.tile(worst, _VISITS if scores[worst].sum() > _SHARE * scores.sum() else 0)
 

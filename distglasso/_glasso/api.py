@@ -1,4 +1,4 @@
-"""The graphical lasso of one covariance matrix, with its input checked."""
+"""The public `graphical_lasso`: it checks its input, calls `full`, and explains any failure."""
 
 import math
 import sys
@@ -10,7 +10,7 @@ from scipy.linalg import eigh, lapack
 
 from distglasso._errors import ConvergenceWarning, InputError, warn
 from distglasso._glasso.dense import BAND
-from distglasso._glasso.full import Full, solve_full
+from distglasso._glasso.full import DenseProblem, solve_dense
 from distglasso._glasso.inverse import invert
 from distglasso._kernels.jit import lean
 from distglasso._pairs import Pairs, Symmetric
@@ -39,26 +39,51 @@ def graphical_lasso(
 
     Parameters
     ----------
-    S
+    S : array_like or pandas.DataFrame, shape (p, p)
         A positive semidefinite covariance or correlation matrix with a positive diagonal.
-    alpha
+    alpha : float
         The penalty, in the units of S. 0 needs an invertible S.
-    penalty_weights
+    penalty_weights : array_like or pandas.DataFrame, shape (p, p), optional
         The symmetric matrix P. 0 leaves a pair free and inf forbids it, at any alpha.
         The default is 1 off the diagonal and 0 on it.
-    start
+    start : array_like or pandas.DataFrame, shape (p, p), optional
         A positive definite precision near the answer, such as the one for the last alpha.
-    tol
+    tol : float, default 1e-6
         The largest `kkt` that counts as converged.
-    max_iter
+    max_iter : int, default 5000
         The most sweeps over the features.
 
     Returns
     -------
     GraphicalLassoResult
-        `precision` is exactly symmetric with exact zeros, and `covariance` is its inverse.
-        `kkt` is the largest violation of the optimality conditions, with entry jk divided by
-        sqrt(S_jj S_kk). If it is above `tol`, `converged` is False and a warning is given.
+        A named tuple. `precision` is exactly symmetric with exact zeros, and `covariance` is its
+        inverse. `kkt` is the largest violation of the optimality conditions, with entry jk divided
+        by sqrt(S_jj S_kk). If it is above `tol`, `converged` is False and a warning is given.
+        `n_iter` counts the sweeps.
+
+    Raises
+    ------
+    InputError
+        If an argument is not as described, or if S is singular and nothing is penalised.
+
+    References
+    ----------
+    Friedman, J., Hastie, T. and Tibshirani, R. (2008). Sparse inverse covariance estimation with
+    the graphical lasso. Biostatistics 9(3), 432-441.
+
+    Examples
+    --------
+    The first and last features are correlated only through the middle one, so they get no edge.
+
+    >>> import distglasso as dg
+    >>> S = [[1.0, 0.6, 0.3], [0.6, 1.0, 0.6], [0.3, 0.6, 1.0]]
+    >>> result = dg.graphical_lasso(S, 0.1)
+    >>> result.converged
+    True
+    >>> result.precision.round(2)
+    array([[ 1.33, -0.67,  0.  ],
+           [-0.67,  1.67, -0.67],
+           [ 0.  , -0.67,  1.33]])
     """
     _check_settings(alpha, tol, max_iter)
     labels = _labels(S, "S")
@@ -73,14 +98,14 @@ def graphical_lasso(
             f"{j if labels is None else labels[j]!r} has variance {variance[j]:g}. "
             "Drop constant features, and drop or fill missing values."
         )
-    weight = np.sqrt(1 + ridge / variance)
+    error_scale = np.sqrt(1 + ridge / variance)
     scale = 1 / np.sqrt(variance + ridge)
     covariance = np.empty((size, size))
     matrix = _semidefinite(matrix, rounding, covariance)
     guess = None if start is None else _start(start, size, labels)
 
-    problem = Full(matrix, penalty, scale, weight)
-    sparse, kkt, n_iter = solve_full(problem, guess, float(tol), int(max_iter), covariance)
+    problem = DenseProblem(matrix, penalty, scale, error_scale)
+    sparse, kkt, n_iter = solve_dense(problem, guess, float(tol), int(max_iter), covariance)
     if not kkt <= tol:
         _explain(problem, kkt, tol, n_iter, max_iter)
     precision = sparse.dense()
@@ -162,10 +187,10 @@ def _penalty(alpha: float, weights: Any, size: int, labels: Any) -> tuple[np.nda
     return penalty, penalty.diagonal()
 
 
-def _semidefinite(matrix: np.ndarray, rounding: float, room: np.ndarray) -> np.ndarray:
+def _semidefinite(matrix: np.ndarray, rounding: float, workspace: np.ndarray) -> np.ndarray:
     """Return S, made symmetric. Refuses it if that, or a negative eigenvalue, is not rounding."""
     size, scale = len(matrix), 1 / np.sqrt(matrix.diagonal())
-    if _correlate(matrix, scale, room):
+    if _correlate(matrix, scale, workspace):
         if not np.isfinite(matrix).all():
             raise InputError("S holds NaN or infinity. Drop or fill the data's missing values.")
         gaps = np.abs(matrix - matrix.T) * scale * scale[:, None]
@@ -176,8 +201,8 @@ def _semidefinite(matrix: np.ndarray, rounding: float, room: np.ndarray) -> np.n
                 f"{matrix[k, j]:.8g}. For a table of samples, use distglasso.fit."
             )
         matrix = np.ascontiguousarray((matrix + matrix.T) / 2)
-    np.fill_diagonal(room, 1 + rounding * math.sqrt(size))
-    if lapack.dpotrf(room.T, lower=True, clean=False, overwrite_a=True)[1]:
+    np.fill_diagonal(workspace, 1 + rounding * math.sqrt(size))
+    if lapack.dpotrf(workspace.T, lower=True, clean=False, overwrite_a=True)[1]:
         raise InputError(
             f"S is not positive semidefinite: its smallest eigenvalue is {_smallest(matrix):.3g} "
             f"({_smallest(matrix * scale * scale[:, None]):.3g} as a correlation matrix). Pairwise "
@@ -208,7 +233,7 @@ def _start(start: Any, size: int, labels: Any) -> Symmetric:
     return Symmetric(diagonal, pairs, values)
 
 
-def _explain(problem: Full, kkt: float, tol: float, n_iter: int, max_iter: int) -> None:
+def _explain(problem: DenseProblem, kkt: float, tol: float, n_iter: int, max_iter: int) -> None:
     """Refuse a problem that plainly has no solution, and warn about any other."""
     scatter, penalty, scale, _ = problem
     free = (penalty == 0).sum() - (penalty.diagonal() == 0).sum() * (len(penalty) > 1)
@@ -232,7 +257,10 @@ def _explain(problem: Full, kkt: float, tol: float, n_iter: int, max_iter: int) 
 
 @lean
 def _correlate(matrix: np.ndarray, scale: np.ndarray, out: np.ndarray) -> int:
-    """Scale the upper triangle. Counts the entries that are not finite or not symmetric."""
+    """Write the correlations of `matrix` to the upper triangle of `out`. Both are (p, p).
+
+    `scale` (p,) holds 1 / SD. Counts the entries that are not finite or not symmetric.
+    """
     size, faults = len(scale), 0
     for first in range(0, size, BAND):
         last = first + BAND if first + BAND < size else size

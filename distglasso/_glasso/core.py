@@ -1,4 +1,8 @@
-"""The iterative solver for one core, in units where every variance is 1."""
+"""The iterative solver for one core, in units where every variance is 1.
+
+A core is what remains of a component once its trees are peeled off: in graph theory, its 2-core.
+`parts` makes the cores. This module repeats `sweep` on one, and decides when to stop.
+"""
 
 import math
 from typing import cast
@@ -9,8 +13,8 @@ from distglasso._glasso.acceleration import Extrapolation, OverRelaxation, slow_
 from distglasso._glasso.inverse import Inverse, invert
 from distglasso._glasso.lasso import WORK_ROWS
 from distglasso._glasso.regressions import Regressions, assemble, lay_out
+from distglasso._glasso.starts import repair, shrink
 from distglasso._glasso.sweep import sweep
-from distglasso._kernels.jit import lean
 
 # Less unexplained variance than this is rounding error: the problem has no solution.
 _SINGULAR = 1e-14
@@ -62,28 +66,28 @@ class Core:
         if correlation is None and self._complete:
             correlation = np.eye(self.size)
             correlation[self.rows, self.cols] = correlation[self.cols, self.rows] = self.scatter
-        noise = np.ones(self.size)
+        unexplained = np.ones(self.size)
         if correlation is None:
             self._covariance = np.eye(self.size)
         else:
             self._covariance = correlation
-            _shrink(correlation, self.rows, self.cols, self.penalty, noise)
-        self._begin(1 / noise, np.zeros(len(self.rows)), 0.1)
+            shrink(correlation, self.rows, self.cols, self.penalty, unexplained)
+        self._begin(1 / unexplained, np.zeros(len(self.rows)), 0.1)
 
     def _begin(self, diagonal: np.ndarray, values: np.ndarray, tol: float) -> None:
         size, slots = self.size, 2 * len(self.rows)
-        reals, state = np.empty((3, slots)), np.empty((2, size))
+        floats, state = np.empty((3, slots)), np.empty((2, size))
         at, other = np.zeros(size + 2, np.int64), np.empty(slots, np.uint32)
         self._regressions = Regressions(
-            at, other, reals[0], reals[1], reals[2], np.empty(slots, bool), state[0], state[1]
+            at, other, floats[0], floats[1], floats[2], np.empty(slots, bool), state[0], state[1]
         )
         self._slots = np.empty((len(self.rows), 2), np.uint32)
         entries = self.rows, self.cols, self.scatter, self.penalty, diagonal, values
         widest, error = lay_out(*entries, self._covariance, self._regressions, self._slots)
-        self._room = (
+        self._workspace = (
             np.empty((WORK_ROWS, size)),
             np.empty((3, size), np.uint32),
-            np.empty((2, widest * widest)),  # only the pages that active sets reach are touched
+            np.empty((2, widest * widest)),  # only the pages that active sets strongest are touched
             np.empty(4, np.int32),
         )
         self._every, self._changes = np.arange(size), np.zeros(size)
@@ -110,22 +114,22 @@ class Core:
 
     def _sweep(self, order: np.ndarray, relaxation: float) -> float:
         settings = self._inner_tol, self._rounding, relaxation, self._feasible
-        room = self._changes, self._vectors, *self._room
-        return sweep(self._covariance, self._regressions, order, *settings, *room)
+        workspace = self._changes, self._vectors, *self._workspace
+        return sweep(self._covariance, self._regressions, order, *settings, *workspace)
 
     def descend(self, tol: float, max_sweeps: int) -> int:
         """Sweep until the precision's residual looks smaller than `tol`. Returns the sweeps."""
         if self._exact:
             self._invert_scatter()
             return 1
-        best, patience, count = math.inf, 0, 0
+        best, stalls, count = math.inf, 0, 0
         while count < max_sweeps:
             count += 1
             raised = self._sweep(self._every, self._relaxation.value)
             change = math.sqrt(self._changes.sum())
             self._feasible = True
             if raised < 0:
-                _repair(self._covariance, self.rows, self.cols, self.scatter, self.penalty)
+                repair(self._covariance, self.rows, self.cols, self.scatter, self.penalty)
                 continue
             self._inner_tol = min(0.85 * self._inner_tol, 0.5 * change / self.size)
             self.failed = not change < math.inf
@@ -134,25 +138,27 @@ class Core:
             if self.failed:
                 return count
             if self._rounding > 1e-10 and (
-                change < _SINGLE_CHANGE * self.size or patience > 3 or not self._conditioned()
+                change < _SINGLE_CHANGE * self.size or stalls > 3 or not self._conditioned()
             ):
                 self._store_as(np.float64)
             if not raised and change < 3 * tol * self.size and self._assemble() < tol:
                 return count
-            self._hasten(change)
-            best, patience = (change, 0) if change < best or raised else (best, patience + 1)
-            if patience > 10 and change < 1e-11 * self.size:
+            self._accelerate(change)
+            best, stalls = (change, 0) if change < best or raised else (best, stalls + 1)
+            if stalls > 10 and change < 1e-11 * self.size:
                 break
         self._assemble()
         return count
 
-    def _hasten(self, change: float) -> None:
+    def _accelerate(self, change: float) -> None:
         self._history.append(change)
         age = len(self._history)
         stalled = age >= _SLOW_SWEEPS and change > _SLOW_SHARE * self._history[-_SLOW_SWEEPS // 2]
         if self._extrapolation is None and (not stalled or self.size > _SLOW_SIZE):
             self._relaxation.observe(change)
-            if age >= 3 and len(slow := slow_features(self._changes, self._regressions.noise)):
+            if age >= 3 and len(
+                slow := slow_features(self._changes, self._regressions.unexplained)
+            ):
                 self._sweep(slow, 0.0)
         elif self._extrapolation is None:
             self._relaxation.reset()
@@ -173,8 +179,8 @@ class Core:
         if self._assemble() > 0.3 * raised and self._raised_for < 20:
             return
         self._raised_for = 0
-        noise, floor = self._regressions.noise, self._regressions.floor
-        held, edges = noise <= floor, self.values != 0
+        unexplained, floor = self._regressions.unexplained, self._regressions.floor
+        held, edges = unexplained <= floor, self.values != 0
         floor[held] *= 0.2
         values = self.values[edges]
         linear = values @ self.scatter[edges] + np.abs(values) @ self.penalty[edges]
@@ -185,16 +191,16 @@ class Core:
         )
         self.failed = self.unbounded or floor[held].min() < _SINGULAR
 
-    def inverse(self, room: np.ndarray | None = None) -> Inverse:
+    def inverse(self, workspace: np.ndarray | None = None) -> Inverse:
         """The true inverse of the precision, which falls back to the identity if it has none."""
         if not self.failed:
-            inverse = invert(self.diagonal, self.rows, self.cols, self.values, room)
+            inverse = invert(self.diagonal, self.rows, self.cols, self.values, workspace)
             if inverse is not None:
                 return inverse
-        if room is not None:
-            room.fill(0.0)
+        if workspace is not None:
+            workspace.fill(0.0)
         self.diagonal, self.values = np.ones(self.size), np.zeros(len(self.rows))
-        return cast(Inverse, invert(self.diagonal, self.rows, self.cols, self.values, room))
+        return cast(Inverse, invert(self.diagonal, self.rows, self.cols, self.values, workspace))
 
     def _assemble(self) -> float:
         # New arrays, since an earlier answer may still be in use.
@@ -213,41 +219,3 @@ class Core:
             matrix[place, place],
             matrix[place[self.rows], place[self.cols]],
         )
-
-
-def _repair(
-    covariance: np.ndarray,
-    rows: np.ndarray,
-    cols: np.ndarray,
-    scatter: np.ndarray,
-    penalty: np.ndarray,
-) -> None:
-    """Move W within the penalties of S. The diagonal grows as much, which keeps W definite."""
-    old = covariance[rows, cols]
-    new = np.clip(old, scatter - penalty, scatter + penalty)
-    covariance[rows, cols] = covariance[cols, rows] = new
-    moved, size = np.abs(new - old), len(covariance)
-    covariance.flat[:: size + 1] += np.bincount(rows, moved, size) + np.bincount(cols, moved, size)
-
-
-@lean
-def _shrink(
-    matrix: np.ndarray, rows: np.ndarray, cols: np.ndarray, penalty: np.ndarray, noise: np.ndarray
-) -> None:
-    """Shrink correlations as far as their penalties allow, which makes them definite.
-
-    Leaves in `noise` a lower bound on each feature's unexplained variance.
-    """
-    size = len(noise)
-    for e in range(len(rows)):
-        j, k = rows[e], cols[e]
-        if abs(matrix[j, k]) > penalty[e]:
-            # A free pair cannot shrink, but a start may be a little infeasible.
-            share = penalty[e] / abs(matrix[j, k]) if penalty[e] > 0 else 1e-4
-            share = share if share > 1e-12 else 1e-12
-            noise[j] = share if share < noise[j] else noise[j]
-            noise[k] = share if share < noise[k] else noise[k]
-    for j in range(size):
-        for k in range(size):
-            matrix[j, k] *= np.sqrt((1 - noise[j]) * (1 - noise[k]))
-        matrix[j, j] = 1.0

@@ -1,4 +1,7 @@
-"""Entries of a precision's inverse, from its cores' inverses and its trees."""
+"""Entries of a precision's inverse, from its cores' inverses and its trees.
+
+`parts` builds this in place of a p × p matrix, and the optimality conditions are read from it.
+"""
 
 from typing import NamedTuple
 
@@ -8,9 +11,12 @@ from distglasso._kernels.jit import inner, lean
 
 
 class Covariance(NamedTuple):
-    """For j and k in one core, entry jk is blocks[offset[j] + place[k]]."""
+    """For j and k in one core, entry jk is inverses[offset[j] + place[k]].
 
-    blocks: np.ndarray
+    `inverses` is flat, and the other arrays are as in `Forest` and `attach`.
+    """
+
+    inverses: np.ndarray
     offset: np.ndarray
     place: np.ndarray
     core: np.ndarray
@@ -18,7 +24,7 @@ class Covariance(NamedTuple):
     rank: np.ndarray
     children: np.ndarray
     root: np.ndarray
-    moments: np.ndarray  # variance, slope on the parent, slope on the root
+    tree_model: np.ndarray  # variance, slope on the parent, slope on the root
 
     def on(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         """The entries at pairs that are sorted by row."""
@@ -32,27 +38,29 @@ class Covariance(NamedTuple):
 
 @inner
 def _row(c: Covariance, j: int, out: np.ndarray) -> None:
-    top, core, place, parent, moments = c.root[j], c.core, c.place, c.parent, c.moments
-    home, offset, blocks, children = core[top], c.offset[top], c.blocks, c.children
+    """Write row j of the inverse to `out` (p,)."""
+    top, core, place, parent, tree_model = c.root[j], c.core, c.place, c.parent, c.tree_model
+    home, offset, inverses, children = core[top], c.offset[top], c.inverses, c.children
     for k in range(len(out)):
         inside = core[k] == home and home >= 0
-        out[k] = moments[2, j] * blocks[np.uintp(offset + place[k])] if inside else 0.0
+        out[k] = tree_model[2, j] * inverses[np.uintp(offset + place[k])] if inside else 0.0
     k, slope = j, 1.0
     while True:
-        out[k] = slope * moments[0, k]
+        out[k] = slope * tree_model[0, k]
         if k == top:
             break
-        slope *= moments[1, k]
+        slope *= tree_model[1, k]
         k = parent[k]
     # Ancestors of j are done. An entry of theirs that is 0 has a parent's that is 0 too.
     for i in range(len(children) - 1, -1, -1):
         child = np.uintp(children[i])
         if out[child] == 0:
-            out[child] = moments[1, child] * out[np.uintp(parent[child])]
+            out[child] = tree_model[1, child] * out[np.uintp(parent[child])]
 
 
 @lean
 def _dense(c: Covariance, out: np.ndarray) -> None:
+    """Write the whole inverse to `out` (p, p). It is symmetric only to rounding."""
     for j in range(len(out)):
         _row(c, j, out[j])
 
@@ -61,7 +69,8 @@ def _dense(c: Covariance, out: np.ndarray) -> None:
 def _entries(
     c: Covariance, rows: np.ndarray, cols: np.ndarray, row: np.ndarray, out: np.ndarray
 ) -> None:
-    root, core, rank, parent, moments = c.root, c.core, c.rank, c.parent, c.moments
+    """Write the inverse's entries at the pairs to `out` (e,). `row` (p,) is workspace."""
+    root, core, rank, parent, tree_model = c.root, c.core, c.rank, c.parent, c.tree_model
     current, steps, filled = -1, 0, -1
     for e in range(len(rows)):
         j, k = rows[e], cols[e]
@@ -79,11 +88,11 @@ def _entries(
             while j != k:
                 if rank[j] > rank[k]:
                     j, k = k, j
-                slope *= moments[1, j]
+                slope *= tree_model[1, j]
                 j = parent[j]
                 steps += 1
-            out[e] = slope * moments[0, j]
+            out[e] = slope * tree_model[0, j]
         elif core[a] == core[b] >= 0:
-            out[e] = moments[2, j] * moments[2, k] * c.blocks[c.offset[a] + c.place[b]]
+            out[e] = tree_model[2, j] * tree_model[2, k] * c.inverses[c.offset[a] + c.place[b]]
         else:
             out[e] = 0.0

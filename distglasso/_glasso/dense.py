@@ -1,5 +1,6 @@
-"""Steps on dense symmetric matrices that the kernels share."""
+"""Steps on dense, C-ordered symmetric matrices, which `sweep`, `lasso` and `inverse` share."""
 
+import ctypes
 from typing import Any
 
 import llvmlite.binding
@@ -8,70 +9,94 @@ from numba import types
 from numba.extending import get_cython_function_address
 
 from distglasso._kernels.jit import inner, lean
-from distglasso._kernels.simd import transpose
+from distglasso._kernels.simd import transpose, vectorised
 
 # Rows are mirrored into columns this many at a time, so that each write fills cache lines.
 BAND = 32
 
 
 def _lapack(name: str) -> Any:
-    # A named symbol, unlike an address, lets numba cache the kernels that call it.
+    """A LAPACK routine of five pointers, for compiled and interpreted kernels alike."""
     address = get_cython_function_address("scipy.linalg.cython_lapack", name)
-    llvmlite.binding.add_symbol(f"distglasso_{name}", address)
-    return types.ExternalFunction(f"distglasso_{name}", types.void(*[types.uintp] * 5))
+    routine = ctypes.CFUNCTYPE(None, *[ctypes.c_size_t] * 5)(address)
+
+    def call(*pointers: int) -> None:
+        routine(*map(int, pointers))
+
+    # A named symbol, unlike an address, lets numba cache the kernels that call it.
+    symbol = f"distglasso_{name}"
+    llvmlite.binding.add_symbol(symbol, address)
+    call._numba_type_ = types.ExternalFunction(symbol, types.void(*[types.uintp] * 5))  # type: ignore
+    return call
 
 
 _potrf, _potri = _lapack("dpotrf"), _lapack("dpotri")
 
 
 @inner
-def cholesky(matrix: np.ndarray, size: int, stride: int, invert: bool, words: np.ndarray) -> bool:
+def cholesky(
+    matrix: np.ndarray, size: int, stride: int, invert: bool, arguments: np.ndarray
+) -> bool:
     """Replace the upper triangle by U, where U'U is the matrix, or U by the matrix's inverse.
 
-    `words` is room for four int32 arguments. Returns whether LAPACK succeeded.
+    The matrix is `size` square, with rows `stride` apart, and its lower triangle is left alone.
+    `arguments` is workspace of four int32. Returns whether LAPACK succeeded.
     """
-    at = words.ctypes.data
+    at = arguments.ctypes.data
     step = np.uintp(4)
     # Every byte of the first word is "L": Fortran's lower triangle is our upper one.
-    words[0], words[1], words[2], words[3] = 0x4C4C4C4C, size, stride, 0
+    arguments[0], arguments[1], arguments[2], arguments[3] = 0x4C4C4C4C, size, stride, 0
     if invert:
         _potri(at, at + step, matrix.ctypes.data, at + step + step, at + step + step + step)
     else:
         _potrf(at, at + step, matrix.ctypes.data, at + step + step, at + step + step + step)
-    return words[3] == 0
+    return arguments[3] == 0
 
 
 @inner
 def combine(
-    matrix: np.ndarray, rows: np.ndarray, weights: np.ndarray, count: int, out: np.ndarray, n: int
+    matrix: np.ndarray,
+    rows: np.ndarray,
+    multipliers: np.ndarray,
+    count: int,
+    out: np.ndarray,
+    n: int,
 ) -> None:
-    """Set out[:n] to the weighted sum of the first `count` of `rows`."""
-    for k in range(n):
+    """Set out[:n] to the sum of multipliers[i] matrix[rows[i], :n], for i below `count`.
+
+    `out` does not overlap `matrix`. The three arrays of floats have one type.
+    """
+    for k in vectorised(n):
         out[k] = 0.0
-    # Eight rows at once hide the wait for memory. The last row fills in, with a weight of 0.
+    # Eight rows at once hide the wait for memory. The last row fills in, times 0.
     for i in range(0, count, 8):
-        a, s = _term(rows, weights, i, count)
-        b, t = _term(rows, weights, i + 1, count)
-        c, u = _term(rows, weights, i + 2, count)
-        d, v = _term(rows, weights, i + 3, count)
+        a, s = _term(rows, multipliers, i, count)
+        b, t = _term(rows, multipliers, i + 1, count)
+        c, u = _term(rows, multipliers, i + 2, count)
+        d, v = _term(rows, multipliers, i + 3, count)
         if i + 4 >= count:
-            for k in range(n):
+            for k in vectorised(n):
                 out[k] += s * matrix[a, k] + t * matrix[b, k] + u * matrix[c, k] + v * matrix[d, k]
             break
-        e, w = _term(rows, weights, i + 4, count)
-        f, x = _term(rows, weights, i + 5, count)
-        g, y = _term(rows, weights, i + 6, count)
-        h, z = _term(rows, weights, i + 7, count)
-        for k in range(n):
+        e, w = _term(rows, multipliers, i + 4, count)
+        f, x = _term(rows, multipliers, i + 5, count)
+        g, y = _term(rows, multipliers, i + 6, count)
+        h, z = _term(rows, multipliers, i + 7, count)
+        for k in vectorised(n):
             half = s * matrix[a, k] + t * matrix[b, k] + u * matrix[c, k] + v * matrix[d, k]
             rest = w * matrix[e, k] + x * matrix[f, k] + y * matrix[g, k] + z * matrix[h, k]
             out[k] += half + rest
 
 
 @inner
-def _term(rows: np.ndarray, weights: np.ndarray, i: int, count: int) -> tuple[int, float]:
+def _term(rows: np.ndarray, multipliers: np.ndarray, i: int, count: int) -> tuple[int, float]:
+    """Row i and its multiplier. From `count` on, the last row and a 0 of the same type."""
     last = np.uintp(count - 1)
-    return (rows[i], weights[i]) if i < count else (rows[last], weights[last] - weights[last])
+    return (
+        (rows[i], multipliers[i])
+        if i < count
+        else (rows[last], multipliers[last] - multipliers[last])
+    )
 
 
 @inner
@@ -96,7 +121,8 @@ def select(matrix: np.ndarray, index: np.ndarray, scale: np.ndarray) -> np.ndarr
 
 @lean
 def _select(matrix: np.ndarray, index: np.ndarray, scale: np.ndarray, out: np.ndarray) -> None:
+    """Fill `out` (m, m) from `matrix` (p, p). `index` and `scale` are (m,)."""
     for j in range(len(index)):
         source, factor = np.uintp(index[j]), scale[j]
-        for k in range(len(index)):
+        for k in vectorised(len(index)):
             out[j, k] = matrix[source, np.uintp(index[k])] * (factor * scale[k])

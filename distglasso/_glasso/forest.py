@@ -1,7 +1,7 @@
 """Split a graph into cores, which hold its cycles, and the trees that hang from them.
 
 With unit variances, a tree's edge has a closed form: the child is its parent times the
-soft-thresholded correlation, plus independent noise. Only cores need an iterative solver.
+soft-thresholded correlation, plus independent noise. So `parts` iterates only on the cores.
 """
 
 from typing import NamedTuple
@@ -60,7 +60,7 @@ def _groups(label: np.ndarray, count: int, rows: np.ndarray, cols: np.ndarray) -
 
 @inner
 def _unite(leader: np.ndarray, j: int, k: int) -> None:
-    """Join two sets. The lowest feature leads."""
+    """Join the sets of j and k. `leader` (p,) points to a lower feature, if there is one."""
     while leader[j] != j:
         leader[j] = leader[leader[j]]
         j = leader[j]
@@ -72,6 +72,10 @@ def _unite(leader: np.ndarray, j: int, k: int) -> None:
 
 @lean
 def _label(rows: np.ndarray, cols: np.ndarray, leader: np.ndarray, label: np.ndarray) -> int:
+    """Number the components that have an edge, and count them.
+
+    `leader` (p,) comes as 0 to p - 1. `label` (p,) comes as -1, which isolated features keep.
+    """
     for e in range(len(rows)):
         _unite(leader, rows[e], cols[e])
     count = 0
@@ -89,6 +93,11 @@ def _label(rows: np.ndarray, cols: np.ndarray, leader: np.ndarray, label: np.nda
 def _split(
     rows: np.ndarray, cols: np.ndarray, linked: np.ndarray, table: np.ndarray
 ) -> tuple[int, int]:
+    """Peel off leaves until none is left. Returns the counts of children and of cores.
+
+    `linked` (e,) marks the graph's edges. `table` (8, p) comes as zeros: its first six rows become
+    the arrays of a `Forest`, and the last two are workspace.
+    """
     parent, edge, core, local = table[0], table[1], table[2], table[3]
     rank, children, degree, leader = table[4], table[5], table[6], table[7]
     size = len(parent)
@@ -141,7 +150,10 @@ def _split(
 def _group(
     core: np.ndarray, rows: np.ndarray, cols: np.ndarray, at: np.ndarray, out: np.ndarray
 ) -> None:
-    """List the pairs inside each core c as out[at[c] : at[c + 1]]."""
+    """List the pairs inside each core c, ascending, as out[at[c] : at[c + 1]].
+
+    `core` (p,) is -1 outside cores. `at` (cores + 2,) comes as zeros, and `out` is (e,).
+    """
     for e in range(len(rows)):
         if core[rows[e]] == core[cols[e]] >= 0:
             at[core[rows[e]] + 2] += 1
@@ -162,7 +174,10 @@ def marginalise(
     values: np.ndarray,
     diagonal: np.ndarray,
 ) -> None:
-    """Turn a precision's diagonal into that of the cores' marginal precision."""
+    """Turn a precision's `diagonal` (p,) into that of the cores' marginal precision.
+
+    `values` is (e,). The other arrays are a `Forest`'s, so children come before their parents.
+    """
     for j in children:
         diagonal[parent[j]] -= values[edge[j]] ** 2 / diagonal[j]
 
@@ -177,11 +192,13 @@ def attach(
     diagonal: np.ndarray,
     values: np.ndarray,
     root: np.ndarray,
-    moments: np.ndarray,
+    tree_model: np.ndarray,
 ) -> float:
     """Add the trees to the cores' precision, and return what they add to its log determinant.
 
-    The rows of `moments` are each feature's variance, slope on its parent and slope on its root.
+    The precision is `diagonal` (p,) and `values` (e,). `root` (p,) comes as 0 to p - 1, and leaves
+    with the top of each feature's tree. The rows of `tree_model` (3, p) are each feature's
+    variance, slope on its parent and slope on its root. It comes filled in for the roots.
     """
     logdet = 0.0
     for i in range(len(children) - 1, -1, -1):
@@ -190,13 +207,13 @@ def attach(
         slope = abs(scatter[e]) - penalty[e]
         # At 1 there is no solution: leaving the edge out keeps the residual plainly large.
         slope = (slope if scatter[e] > 0 else -slope) if 0 < slope < 1 - 1e-14 else 0.0
-        noise = (1 - slope) * (1 + slope)
-        diagonal[j] = 1 / noise
-        diagonal[k] += slope * slope / noise
-        values[e] = -slope / noise
-        logdet -= np.log(noise)
+        unexplained = (1 - slope) * (1 + slope)
+        diagonal[j] = 1 / unexplained
+        diagonal[k] += slope * slope / unexplained
+        values[e] = -slope / unexplained
+        logdet -= np.log(unexplained)
         root[j] = root[k]
-        moments[0, j] = slope * slope * moments[0, k] + noise
-        moments[1, j] = slope
-        moments[2, j] = slope * moments[2, k]
+        tree_model[0, j] = slope * slope * tree_model[0, k] + unexplained
+        tree_model[1, j] = slope
+        tree_model[2, j] = slope * tree_model[2, k]
     return logdet

@@ -1,7 +1,8 @@
 """The inverse and determinant of a sparse positive definite matrix.
 
-A minimum-degree Cholesky factorisation runs until what is left is dense enough for LAPACK.
-Takahashi's recurrence then gives each other row of the inverse from a few earlier rows.
+They give a core its warm start, and every answer its certificate. A minimum-degree Cholesky
+factorisation runs until what is left, the tail, is dense enough for LAPACK. Takahashi's recurrence
+then gives each other row of the inverse from a few earlier rows.
 """
 
 from collections.abc import Iterator
@@ -49,8 +50,8 @@ def invert(
     place, index = np.empty(size, np.int64), np.empty(size, np.uint32)
     tail = _order(rows, cols, values, links, place, np.empty(size, np.int32))
     matrix = np.zeros((size, size)) if zeros is None else zeros
-    room = np.empty(size), np.empty(size), np.empty(4, np.int32)
-    logdet = _invert(diagonal, rows, cols, values, place, tail, matrix, index, *room)
+    workspace = np.empty(size), np.empty(size), np.empty(4, np.int32)
+    logdet = _invert(diagonal, rows, cols, values, place, tail, matrix, index, *workspace)
     return Inverse(matrix, place, logdet) if abs(logdet) < np.inf else None
 
 
@@ -74,7 +75,7 @@ def _block(*entries: np.ndarray) -> np.ndarray:
 
 @inner
 def _bits(word: np.uint64) -> int:
-    # LLVM turns this into one instruction.
+    """The number of bits that are set. LLVM turns this into one instruction."""
     word -= (word >> _ONE) & np.uint64(0x5555555555555555)
     pairs = np.uint64(0x3333333333333333)
     word = (word & pairs) + ((word >> np.uint64(2)) & pairs)
@@ -91,8 +92,12 @@ def _order(
     place: np.ndarray,
     degree: np.ndarray,
 ) -> int:
-    """Give the last places to the first features eliminated. Returns the dense tail's size."""
-    size, words = links.shape
+    """Order by minimum degree, and return the size of the dense tail.
+
+    `place` (m,) becomes a permutation that gives the last places to the first features eliminated.
+    The workspace is `degree` (m,), and `links`: zeros, with a row of m bits for each feature.
+    """
+    size, width = links.shape
     for j in range(size):
         degree[j], place[j] = 0, -1
     for e in range(len(rows)):
@@ -116,13 +121,13 @@ def _order(
             break
         left -= 1
         place[j], degree[j] = left, size
-        for w in range(words):
+        for w in range(width):
             word = links[j, w]
             while word:
                 k = 64 * w + _bits(~word & (word - _ONE))
                 word &= word - _ONE
                 total = 0
-                for v in range(words):
+                for v in range(width):
                     links[k, v] |= links[j, v]
                     total += _bits(links[k, v])
                 links[k, k >> 6] ^= _ONE << np.uint64(k & 63)
@@ -137,11 +142,12 @@ def _order(
 
 
 @inner
-def _nonzeros(matrix: np.ndarray, i: int, index: np.ndarray, weights: np.ndarray) -> np.intp:
+def _nonzeros(matrix: np.ndarray, i: int, index: np.ndarray, multipliers: np.ndarray) -> np.intp:
+    """List the non-zeros of matrix[i, :i] in `index` and `multipliers`, and count them."""
     count = np.intp(0)
     for k in range(i):
         if matrix[i, k] != 0:
-            index[count], weights[count] = k, matrix[i, k]
+            index[count], multipliers[count] = k, matrix[i, k]
             count += 1
     return count
 
@@ -156,11 +162,15 @@ def _invert(
     tail: int,
     matrix: np.ndarray,
     index: np.ndarray,
-    weights: np.ndarray,
+    multipliers: np.ndarray,
     row: np.ndarray,
-    words: np.ndarray,
+    arguments: np.ndarray,
 ) -> float:
-    """Fill the zeroed `matrix` with the inverse. Returns the log determinant, or NaN."""
+    """Fill the zeroed `matrix` (m, m) with the inverse, in the order that `_order` gave.
+
+    `index`, `multipliers` and `row` are (m,) workspace. Returns the input's log determinant, or NaN
+    if it is not positive definite.
+    """
     size = len(diagonal)
     for j in range(size):
         matrix[place[j], place[j]] = diagonal[j]
@@ -175,27 +185,27 @@ def _invert(
         if not pivot > 0:
             return np.nan
         logdet += np.log(pivot)
-        for a in range(_nonzeros(matrix, i, index, weights)):
-            target, factor = index[a], weights[a] / pivot
+        for a in range(_nonzeros(matrix, i, index, multipliers)):
+            target, factor = index[a], multipliers[a] / pivot
             matrix[i, target] = -factor
             for b in range(a + 1):
-                matrix[target, index[b]] -= factor * weights[b]
+                matrix[target, index[b]] -= factor * multipliers[b]
 
     for i in range(tail):
         mirror(matrix, i, i + 1, np.intp(0), i)
-    if not cholesky(matrix, tail, size, np.bool_(False), words):
+    if not cholesky(matrix, tail, size, np.bool_(False), arguments):
         return np.nan
     for i in range(tail):
         logdet += 2 * np.log(matrix[i, i])
-    cholesky(matrix, tail, size, np.bool_(True), words)
+    cholesky(matrix, tail, size, np.bool_(True), arguments)
     for i in range(tail):
         mirror(matrix, i, i + 1, i + 1, tail)
 
     for first in range(tail, size, BAND):
         last = first + BAND if first + BAND < size else size
         for i in range(first, last):
-            count = _nonzeros(matrix, i, index, weights)
-            combine(matrix, index, weights, count, row, first)
+            count = _nonzeros(matrix, i, index, multipliers)
+            combine(matrix, index, multipliers, count, row, first)
             for k in range(first):
                 matrix[i, k] = row[k]
             # The band's columns are not mirrored yet, so these entries come from its rows.
@@ -203,7 +213,7 @@ def _invert(
             for k in range(first, i + 1):
                 total = own if k == i else 0.0
                 for a in range(count):
-                    total += weights[a] * matrix[k, index[a]]
+                    total += multipliers[a] * matrix[k, index[a]]
                 matrix[i, k] = matrix[k, i] = total
         mirror(matrix, first, last, np.intp(0), first)
     return logdet

@@ -1,6 +1,7 @@
-"""A small lasso: minimise x'Gx/2 - b'x + sum(penalty |x|), for a positive definite G.
+"""The lasso of one column in `sweep`: minimise x'Gx/2 - b'x + sum(penalty |x|).
 
-The rows of `work` are x, b, the penalty, the residual b - Gx, and two of scratch.
+G is positive definite, and `gram` holds it flat, n by n. `work` is (WORK_ROWS, n or more). Its
+rows are x, b, the penalty, the residual b - Gx, and two of workspace. x is improved in place.
 """
 
 import numpy as np
@@ -14,7 +15,7 @@ WORK_ROWS = 6
 
 @inner
 def coordinate_descent(gram: np.ndarray, n: int, work: np.ndarray, tol: float, passes: int) -> bool:
-    """Returns whether the optimality conditions hold to `tol`. `gram` is flat, n by n."""
+    """Make up to `passes` passes. Returns whether the optimality conditions hold to `tol`."""
     for a in range(n):
         total, at = work[TARGET, a], np.uintp(a * n)
         for b in range(n):
@@ -45,9 +46,12 @@ def coordinate_descent(gram: np.ndarray, n: int, work: np.ndarray, tol: float, p
 
 @inner
 def newton(
-    gram: np.ndarray, n: int, work: np.ndarray, factor: np.ndarray, words: np.ndarray
+    gram: np.ndarray, n: int, work: np.ndarray, factor: np.ndarray, arguments: np.ndarray
 ) -> None:
-    """Minimise over the non-zeros of x, dropping each one that would change sign."""
+    """Minimise over the non-zeros of x, dropping each one that would change sign.
+
+    `factor` is workspace like `gram`. The objective never rises, and the residual is not kept up.
+    """
     x, step, spare = work[X], work[_STEP], work[_SPARE]
     for a in range(n):
         at = np.uintp(a * n)
@@ -55,7 +59,7 @@ def newton(
             factor[at + np.uintp(b)] = gram[at + np.uintp(b)] if x[a] != 0 and x[b] != 0 else 0.0
         if x[a] == 0:
             factor[a * n + a] = 1.0
-    if not cholesky(factor, n, n, np.bool_(False), words):
+    if not cholesky(factor, n, n, np.bool_(False), arguments):
         return
     for _ in range(n):
         for a in range(n):

@@ -1,4 +1,7 @@
-"""The parts of a problem that can be solved apart, and the precision they make together."""
+"""The parts of a problem that can be solved apart, and the precision they make together.
+
+`solver` iterates on the `cores` of either class here, and then asks it to `join` them.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -24,13 +27,13 @@ class Joined(NamedTuple):
     inverse: Covariance | Inverse | None  # for entries outside the working set
 
 
-class Whole:
+class SingleCore:
     """One core that holds every feature: for problems too small to be worth splitting."""
 
     def __init__(
         self, problem: Standardised, start: Entries | None, correlations: Correlations | None
     ) -> None:
-        size = len(problem.weight)
+        size = len(problem.error_scale)
         core = Core(size, problem.rows, problem.cols, problem.scatter, problem.penalty)
         if start is None or not core.start_warm(*start):
             core.start_cold(correlations(np.arange(size)) if correlations else None)
@@ -47,7 +50,7 @@ class Whole:
         return False
 
 
-class Parts:
+class SplitGraph:
     """The cores and trees of the graph of `linked` pairs: those expected to be edges."""
 
     def __init__(
@@ -59,8 +62,8 @@ class Parts:
     ) -> None:
         if start is not None:
             linked |= start[1] != 0
-        rows, cols, scatter, penalty, weight = self._problem = problem
-        forest, self._groups = split(len(weight), rows, cols, linked)
+        rows, cols, scatter, penalty, error_scale = self._problem = problem
+        forest, self._groups = split(len(error_scale), rows, cols, linked)
         self._forest, self._linked, local = forest, linked, forest.local
         if start is not None:
             diagonal, values = start[0].copy(), start[1]
@@ -74,22 +77,28 @@ class Parts:
             self.cores.append(core)
 
     def join(self) -> Joined:
-        problem, forest, size = self._problem, self._forest, len(self._problem.weight)
-        diagonal, values, moments = np.ones(size), np.zeros(len(problem.rows)), np.ones((3, size))
+        problem, forest, size = self._problem, self._forest, len(self._problem.error_scale)
+        diagonal, values, tree_model = (
+            np.ones(size),
+            np.zeros(len(problem.rows)),
+            np.ones((3, size)),
+        )
         offset, place, root = np.zeros(size, np.int64), np.zeros(size, np.int64), np.arange(size)
-        blocks, filled, logdet = np.zeros(sum(core.size**2 for core in self.cores)), 0, 0.0
+        inverses, filled, logdet = np.zeros(sum(core.size**2 for core in self.cores)), 0, 0.0
         for core, (features, own) in zip(self.cores, self._groups, strict=True):
-            inverse = core.inverse(blocks[filled : filled + core.size**2].reshape(core.size, -1))
+            inverse = core.inverse(inverses[filled : filled + core.size**2].reshape(core.size, -1))
             diagonal[features], values[own] = core.diagonal, core.values
             place[features], offset[features] = inverse.place, filled + inverse.place * core.size
-            moments[0][features] = inverse.matrix.diagonal()[inverse.place]
+            tree_model[0][features] = inverse.matrix.diagonal()[inverse.place]
             filled += core.size**2
             logdet += inverse.logdet
         trees = forest.children, forest.parent, forest.edge
-        logdet += attach(*trees, problem.scatter, problem.penalty, diagonal, values, root, moments)
+        logdet += attach(
+            *trees, problem.scatter, problem.penalty, diagonal, values, root, tree_model
+        )
         shape = forest.core, forest.parent, forest.rank, forest.children
-        covariance = Covariance(blocks, offset, place, *shape, root, moments)
-        entries = moments[0], covariance.on(problem.rows, problem.cols)
+        covariance = Covariance(inverses, offset, place, *shape, root, tree_model)
+        entries = tree_model[0], covariance.on(problem.rows, problem.cols)
         return Joined((diagonal, values), entries, logdet, covariance)
 
     def link(self, errors: np.ndarray, tol: float) -> bool:

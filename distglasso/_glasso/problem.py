@@ -1,4 +1,7 @@
-"""A problem on a working set, in the solver's units, and its optimality conditions."""
+"""A problem on a working set, in the solver's units, and its optimality conditions.
+
+`solver` converts once on the way in and once on the way out, so nothing below it sees units.
+"""
 
 from typing import NamedTuple
 
@@ -20,7 +23,7 @@ class Standardised(NamedTuple):
     cols: np.ndarray
     scatter: np.ndarray
     penalty: np.ndarray
-    weight: np.ndarray  # of each feature in the residual: 1 unless the diagonal is penalised
+    error_scale: np.ndarray  # of each feature's residuals: 1 unless the diagonal is penalised
 
     def residual(self, precision: Entries, covariance: Entries, errors: np.ndarray) -> float:
         """The largest violation. Each pair's goes in `errors`, negative where it has slack."""
@@ -35,8 +38,8 @@ def standardise(
     by_pair, by_feature = np.empty((4, len(pairs))), np.empty((4, pairs.size))
     given = scatter.diagonal, scatter.values, penalty.diagonal, penalty.values
     # One layout, so that the kernel compiles once.
-    reals = [np.ascontiguousarray(a, np.float64) for a in (*given, guess.diagonal, guess.values)]
-    if not _standardise(pairs.rows, pairs.cols, guess.pairs.codes, *reals, by_feature, by_pair):
+    floats = [np.ascontiguousarray(a, np.float64) for a in (*given, guess.diagonal, guess.values)]
+    if not _standardise(pairs.rows, pairs.cols, guess.pairs.codes, *floats, by_feature, by_pair):
         return None
     problem = Standardised(pairs.rows, pairs.cols, by_pair[0], by_pair[1], by_feature[0])
     scaled = None if start is None else (by_feature[2], by_pair[2])
@@ -57,6 +60,13 @@ def _standardise(
     by_feature: np.ndarray,
     by_pair: np.ndarray,
 ) -> bool:
+    """Scale a problem and its start. False if S or a penalty is not valid.
+
+    `variance`, `ridge` and `start_diagonal` are (p,), `scatter` and `penalty` (e,), and `start`
+    goes with the ascending `start_codes`. The rows of `by_feature` (4, p) become the error scale,
+    the SD, the start and the units, and those of `by_pair` (4, e) S, the penalty, the start and
+    the units.
+    """
     size, at = len(variance), 0
     for j in range(size):
         total = variance[j] + ridge[j]
@@ -82,17 +92,22 @@ def _residual(
     cols: np.ndarray,
     scatter: np.ndarray,
     penalty: np.ndarray,
-    weight: np.ndarray,
+    error_scale: np.ndarray,
     diagonal: np.ndarray,
     values: np.ndarray,
     variance: np.ndarray,
     covariance: np.ndarray,
     errors: np.ndarray,
 ) -> float:
+    """The largest violation of the optimality conditions, which is infinite after any NaN.
+
+    The precision is `diagonal` (p,) and `values` (e,), and its inverse `variance` (p,) and
+    `covariance` (e,). `errors` (e,) gets each pair's violation.
+    """
     worst = 0.0
-    for j in range(len(weight)):
+    for j in range(len(error_scale)):
         # Rounding the precision moves its inverse by this much, so less cannot be certified.
-        error = (abs(variance[j] - 1) + _ROUNDING * diagonal[j]) * weight[j] * weight[j]
+        error = (abs(variance[j] - 1) + _ROUNDING * diagonal[j]) * error_scale[j] * error_scale[j]
         if not error <= worst:
             worst = error if error == error else np.inf
     for e in range(len(rows)):
@@ -101,7 +116,7 @@ def _residual(
             error = abs(gap) - penalty[e]
         else:
             error = abs(gap - (penalty[e] if values[e] > 0 else -penalty[e]))
-        error = errors[e] = error * weight[rows[e]] * weight[cols[e]]
+        error = errors[e] = error * error_scale[rows[e]] * error_scale[cols[e]]
         if not error <= worst:
             worst = error if error == error else np.inf
     return worst

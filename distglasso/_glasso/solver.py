@@ -1,11 +1,14 @@
-"""Solve on a working set: split it, solve the parts, certify the whole, and repeat."""
+"""Solve on a working set: split it, solve the parts, certify the whole, and repeat.
+
+The MM loop calls `solve` in every iteration, and `full` calls `minimise`.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from distglasso._glasso.parts import Correlations, Joined, Parts, Whole
+from distglasso._glasso.parts import Correlations, Joined, SingleCore, SplitGraph
 from distglasso._glasso.problem import Entries, Standardised, standardise
 from distglasso._pairs import Pairs, Symmetric
 
@@ -76,7 +79,7 @@ def minimise(
         return first
     # Under a penalty far below `tol`, a singular S has a solution too ill-conditioned for
     # float64. The solution for a penalty of tol / 2 still meets the conditions to `tol`.
-    least = 0.5 * tol / problem.weight.max() ** 2
+    least = 0.5 * tol / problem.error_scale.max() ** 2
     tiny = (problem.penalty > 0) & (problem.penalty < 0.1 * least)
     if not tiny.any() or first.n_iter >= max_sweeps:
         return first
@@ -93,15 +96,15 @@ def _attempt(
     max_sweeps: int,
     correlations: Correlations | None,
 ) -> Attempt:
-    small, warm = len(problem.weight) <= _SMALL, start is not None
+    small, warm = len(problem.error_scale) <= _SMALL, start is not None
     linked = np.abs(problem.scatter) > (_LIKELY_WARM if warm else _LIKELY_COLD) * problem.penalty
     errors = np.empty(len(linked))
-    parts: Whole | Parts | None = None
+    parts: SingleCore | SplitGraph | None = None
     best, least, n_iter, stalls, target = None, np.inf, 0, 0, tol
     while True:
         if parts is None:
             given = problem, start, correlations
-            parts = Whole(*given) if small else Parts(*given, linked)
+            parts = SingleCore(*given) if small else SplitGraph(*given, linked)
             if len(parts.cores) > _MANY:
                 # A few would end just above `tol`, and all would have to go round again.
                 target = min(target, 0.2 * tol)

@@ -21,9 +21,9 @@ _NEGLIGIBLE = 1e-25
 
 
 @inner
-def _limit(tol: float, noise: float, length: float) -> float:
+def _limit(tol: float, unexplained: float, length: float) -> float:
     """The tolerance for one lasso. Its error must be small beside the unexplained variance."""
-    limit = 0.01 * noise / (1 + length)
+    limit = 0.01 * unexplained / (1 + length)
     return 1e-15 * (1 + length) + (tol if tol < limit else limit)
 
 
@@ -56,21 +56,21 @@ def sweep(
     work: np.ndarray,
     index: np.ndarray,
     squares: np.ndarray,
-    words: np.ndarray,
+    arguments: np.ndarray,
 ) -> float:
     """Update the features in `order`, and return the most that a diagonal entry was raised.
 
     `covariance` is (m, m), float64 or float32 with that `rounding` error, and symmetric before and
     after. `changes` (m,) gets each column's summed squared change. The rest is workspace: `vectors`
-    (2, m) of W's type, `work` and `squares` for `lasso`, `index` (3, m), and `words` for LAPACK.
+    (2, m) of W's type, `work` and `squares` for `lasso`, `index` (3, m), and LAPACK's `arguments`.
 
     Unless W is `feasible` off its diagonal, stops with -1 at the first column to need raising:
     each would amplify the infeasibility for the next, and W could grow a millionfold.
     """
-    at, other, scatter, penalty, slope, active, noise, floor = regressions
+    at, other, scatter, penalty, slope, active, unexplained, floor = regressions
     size = len(covariance)
     slots, features, used = index[0], index[1], index[2]
-    weights, column, gram, factor = vectors[0], vectors[1], squares[0], squares[1]
+    multipliers, column, gram, factor = vectors[0], vectors[1], squares[0], squares[1]
     first, raised = order[0], 0.0
     for turn in range(len(order)):
         j = order[turn]
@@ -81,7 +81,7 @@ def sweep(
             n += active[s]
         for a in range(n):
             length += abs(slope[slots[a]])
-        limit = _limit(tol, noise[j], length)
+        limit = _limit(tol, unexplained[j], length)
 
         count, explained = np.intp(0), 0.0
         for _ in range(60):
@@ -93,20 +93,20 @@ def sweep(
             for attempt in range(12):
                 if coordinate_descent(gram, n, work, limit, 1 if attempt else 8 + n // 8):
                     break
-                newton(gram, n, work, factor, words)
+                newton(gram, n, work, factor, arguments)
 
             count = np.intp(0)
             for a in range(n):
                 s = slots[a]
                 slope[s], active[s] = work[X, a], work[X, a] != 0
                 if active[s]:
-                    slots[count], used[count], weights[count] = s, features[a], work[X, a]
+                    slots[count], used[count], multipliers[count] = s, features[a], work[X, a]
                     count += 1
-            combine(covariance, used, weights, count, column, size)
+            combine(covariance, used, multipliers, count, column, size)
             for i in range(np.uintp(first), np.uintp(j)):
                 total = 0.0
                 for a in range(count):
-                    total += weights[a] * covariance[i, used[a]]
+                    total += multipliers[a] * covariance[i, used[a]]
                 column[i] = total
 
             n, worst = count, 0.0
@@ -141,13 +141,13 @@ def sweep(
             covariance[j, i] = covariance[i, j]
         change_explained = 0.0
         for a in range(count):
-            change_explained += weights[a] * (column[used[a]] - covariance[j, used[a]])
+            change_explained += multipliers[a] * (column[used[a]] - covariance[j, used[a]])
         # Over-relaxing the best column speeds up smooth problems. This bound keeps it definite.
         safe = covariance[j, j] == 1 and 4 * change_explained < (1 - relaxation) * (1 - explained)
         extra = relaxation if safe else 0.0
-        noise[j], column[j] = 1 - explained, 1.0
-        if not noise[j] >= floor[j]:
-            noise[j], column[j], extra = floor[j], explained + floor[j], 0.0
+        unexplained[j], column[j] = 1 - explained, 1.0
+        if not unexplained[j] >= floor[j]:
+            unexplained[j], column[j], extra = floor[j], explained + floor[j], 0.0
             excess = explained + floor[j] - 1
             raised = -1.0 if not feasible else excess if excess > raised else raised
         last = j

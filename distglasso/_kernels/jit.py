@@ -1,10 +1,16 @@
-"""The one place where kernels are compiled, and their cache on disk.
+"""The one place where kernels are compiled: when, how, and where the result is kept.
+
+A kernel is a Python function of loops over arrays. Compiling all of them takes longer than a small
+fit, so one that is not on disk yet is first interpreted, for as long as that is cheap. Its source
+must therefore mean the same to Python and to numba: it stays within bounds, converts a float32
+before adding it to a Python float, and never mixes `uint64` with a signed NumPy integer.
 
 Left alone, numba's cache fails on a read-only install or a damaged file, shares an index between
 processes, and misses changes to a kernel's helpers. Here it gets a private, checksummed folder for
 each kernel, signature, CPU and version of the source. Any trouble only costs a compilation.
 """
 
+import gc
 import hashlib
 import os
 import shutil
@@ -28,30 +34,97 @@ _FAST = {"reassoc", "contract", "arcp", "nsz"}
 _OPTIONS: dict[str, Any] = {"fastmath": _FAST, "error_model": "numpy", "no_cfunc_wrapper": True}
 _FORMAT = 2
 _KEEP_SECONDS = 30 * 86400
+# A process that runs no machine code yet interprets for this long in all. One that does has paid
+# for starting numba, and interprets each kernel only this long, so that later fits lose little.
+_FIRST_SECONDS, _LATER_SECONDS = 3.0, 0.03
+# Arguments with more cells than this are never interpreted.
+_MOST_CELLS = 20_000
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile on first call, release the GIL, and cache on disk."""
-    return _cached(function)
+    """Compile once that pays, release the GIL, and cache on disk."""
+    return _dispatcher(function)
 
 
 def lean(function: Callable[..., Any]) -> Any:
     """A `kernel` that neither allocates nor returns arrays. It is quicker to compile and call."""
-    return _cached(function, _nrt=False)
+    return _dispatcher(function, _nrt=False)
 
 
 def inner(function: Callable[..., Any]) -> Any:
-    """A `lean` function that only kernels call."""
+    """A `lean` function that only kernels call. It is compiled if and when its caller is."""
     _stamp(function.__module__)
-    return numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)  # type: ignore
+    compiled = numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)  # type: ignore
+    if compiled is not function:
+        function._numba_type_ = numba.typeof(compiled)  # type: ignore
+        # numba finds the compiled function by this type, which refers to it only weakly.
+        function.compiled = compiled  # type: ignore
+    return function
 
 
-def _cached(function: Callable[..., Any], **options: Any) -> Any:
+def _dispatcher(function: Callable[..., Any], **options: Any) -> Any:
     compiled: Any = numba.njit(nogil=True, **_OPTIONS, **options)(function)
-    # With NUMBA_DISABLE_JIT set, numba hands the function back.
-    if compiled is not function and (stamp := _stamp(function.__module__)):
+    # Compiled code overflows and divides by zero in silence.
+    interpreted = np.errstate(all="ignore")(function)
+    if compiled is function:  # NUMBA_DISABLE_JIT is set.
+        return interpreted
+    if stamp := _stamp(function.__module__):
         compiled._cache = _Cache(function, stamp)
+    # numba calls this only when it has no machine code for the arguments, and runs what it returns.
+    compiled._compile_for_args = _Launcher(compiled, interpreted).choose
     return compiled
+
+
+class _Launcher:
+    """Chooses between interpreting a kernel and getting its machine code."""
+
+    # What is left of `_FIRST_SECONDS`, for all kernels together.
+    shared_seconds = _FIRST_SECONDS
+
+    def __init__(self, compiled: Any, interpreted: Callable[..., Any]) -> None:
+        self._compiled, self._interpreted = compiled, interpreted
+        self._compile = compiled._compile_for_args
+        self._own_seconds = _LATER_SECONDS
+        self._absent: set[tuple] = set()
+
+    def choose(self, *args: Any) -> Callable[..., Any]:
+        if (
+            os.environ.get("DISTGLASSO_COMPILE") != "always"
+            and max(_Launcher.shared_seconds, self._own_seconds) > 0
+            and _cells(args) <= _MOST_CELLS
+            and not self._on_disk(args)
+        ):
+            return self._interpret
+        _Launcher.shared_seconds = 0.0
+        # numba makes millions of objects, and collecting them takes a tenth of its time.
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return self._compile(*args)
+        finally:
+            if collecting:
+                gc.enable()
+
+    def _on_disk(self, args: tuple) -> bool:
+        key, cache = tuple(getattr(arg, "dtype", type(arg)) for arg in args), self._compiled._cache
+        if key in self._absent or not isinstance(cache, _Cache):
+            return False
+        if cache.holds(tuple(map(self._compiled.typeof_pyval, args)), self._compiled.targetctx):
+            return True
+        self._absent.add(key)
+        return False
+
+    def _interpret(self, *args: Any) -> Any:
+        begin = time.thread_time()
+        answer = self._interpreted(*args)
+        seconds = time.thread_time() - begin
+        _Launcher.shared_seconds -= seconds
+        self._own_seconds -= seconds
+        return answer
+
+
+def _cells(value: Any) -> int:
+    return sum(map(_cells, value)) if isinstance(value, tuple) else getattr(value, "size", 1)
 
 
 _stamps: dict[str, str] = {}
@@ -134,6 +207,10 @@ class _Cache(NullCache):
         target = context.codegen().magic_tuple(), numba.config.BOUNDSCHECK  # type: ignore
         key = repr((self._stamp, str(signature), versions, target))
         return f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:32]}"
+
+    def holds(self, sig: Any, target_context: Any) -> bool:
+        name = self._entry(sig, target_context)
+        return any(_intact(folder / name) for folder in _folders())
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         name = self._entry(sig, target_context)

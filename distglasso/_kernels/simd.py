@@ -1,9 +1,10 @@
-"""Vector operations for kernels: 32 doubles as one value, which LLVM maps onto vector registers.
+"""Vector operations, which keep kernels quick both compiled and interpreted.
 
-numba's own vectoriser keeps running sums in memory and checks every loop for aliasing, which
-is slow for many short loops. Each operation is a plain NumPy function, which interpreted kernels
-call, followed by the LLVM instructions that stand for it in compiled ones. Arrays are C-ordered.
-Offsets are flat, and compiled code does not check them.
+Each is a plain NumPy function, which interpreted kernels call, followed by the LLVM instructions
+that stand for it in compiled ones. `vectorised` marks a long loop for numba's own vectoriser.
+That keeps running sums in memory and checks every loop for aliasing, which is slow for many short
+loops: those `load` 32 doubles as one value, which LLVM maps onto vector registers. Arrays are
+C-ordered. Offsets are flat, and compiled code does not check them.
 """
 
 import inspect
@@ -74,13 +75,46 @@ def _pick(builder: Any, left: Any, right: Any, picks: Any) -> Any:
     )
 
 
+def vectorised(count: int) -> list[Any]:
+    """`range(count)` for a loop whose turns are independent. NumPy takes them all as one slice.
+
+    Such a loop branches only through `where`, and what it adds up is read through `total`.
+    """
+    return [slice(count)]
+
+
+@_compiles(vectorised, types.range_state64_type, types.int64)
+def _vectorised(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return context.get_function(range, signature)(builder, args)
+
+
+def total(terms: Any) -> float:
+    return np.add.reduce(terms, None)
+
+
+@_compiles(total, types.float64, types.float64)
+def _total(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return args[0]
+
+
+def where(condition: Any, chosen: Any, other: Any) -> Any:
+    return np.where(condition, chosen, other)
+
+
+@_compiles(where, types.float64, types.boolean, types.float64, types.float64)
+def _where(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.select(*args)
+
+
 def load(array: np.ndarray, offset: Any) -> np.ndarray:
     return array.ravel()[offset : offset + WIDTH].copy()
 
 
 @_compiles(load, _VECTOR, _doubles, types.intp)
 def _load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    return builder.load(_address(context, builder, signature.args[0], args[0], args[1], WIDTH), align=8)
+    return builder.load(
+        _address(context, builder, signature.args[0], args[0], args[1], WIDTH), align=8
+    )
 
 
 def store(array: np.ndarray, offset: Any, value: Any) -> None:

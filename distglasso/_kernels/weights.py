@@ -1,6 +1,7 @@
 """From the logarithms of row weights to the weights and their sums, in one kernel.
 
-NumPy's float64 exp vectorises only with AVX-512, and each of its calls takes the GIL.
+In a pass this comes between the distances and the moments of `tiles`. NumPy's float64 exp would
+vectorise only with AVX-512, and each of its calls takes the GIL.
 """
 
 import math
@@ -8,6 +9,7 @@ import math
 import numpy as np
 
 from distglasso._kernels.jit import inner, lean
+from distglasso._kernels.simd import total, vectorised, where
 
 # Denormal numbers are slow, and weights below this cannot matter even beside a clipped value.
 _NEGLIGIBLE = 1e-250
@@ -27,26 +29,30 @@ def _power_of_two(exponent: float) -> float:
     for k in range(len(_SERIES)):
         value = value * fraction + _SERIES[k]
     value *= np.int64(np.float64(whole + _BIAS).view(np.int64) << 52).view(np.float64)
-    return 0.0 if exponent < _LOWEST else value
+    return where(exponent < _LOWEST, 0.0, value)
 
 
 @lean
 def weigh(
     logs: np.ndarray, peaks: np.ndarray, calibrations: np.ndarray, out: np.ndarray, sums: np.ndarray
 ) -> None:
-    """out[m] = w = exp(logs[m] - peaks[m]); sums[:, m] += Σw, Σw², Σw^(1 / calibrations[m])."""
+    """out[m] = w = exp(logs[m] - peaks[m]); sums[:, m] += Σw, Σw², Σw^(1 / calibrations[m]).
+
+    `logs` and `out` are (models, rows), and `sums` is (3, models). No log exceeds its peak, and
+    -inf gives a weight of 0.
+    """
     for m in range(len(peaks)):
         peak, gain = peaks[m], 1 / calibrations[m]
-        total = squares = calibrated = 0.0
-        for i in range(logs.shape[1]):
+        plain = squares = calibrated = 0.0
+        for i in vectorised(logs.shape[1]):
             exponent = (logs[m, i] - peak) * _LOG2_E
             out[m, i] = weight = _power_of_two(exponent)
-            total += weight
+            plain += weight
             squares += weight * weight
             calibrated += _power_of_two(exponent * gain)
-        sums[0, m] += total
-        sums[1, m] += squares
-        sums[2, m] += calibrated
+        sums[0, m] += total(plain)
+        sums[1, m] += total(squares)
+        sums[2, m] += total(calibrated)
 
 
 @lean
@@ -58,9 +64,12 @@ def differences(
     against: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """out[d] = |weights[m] factors[m] - references[against[d]]|, for m = lines[d]."""
+    """out[d] = |weights[m] factors[m] - references[against[d]]|, for m = lines[d].
+
+    `weights` is (models, rows), `references` (any, rows), and `out` (len(lines), rows).
+    """
     for d in range(len(lines)):
         m, r, factor = lines[d], against[d], factors[lines[d]]
-        for i in range(weights.shape[1]):
+        for i in vectorised(weights.shape[1]):
             gap = abs(weights[m, i] * factor - references[r, i])
-            out[d, i] = 0.0 if gap < _NEGLIGIBLE else gap
+            out[d, i] = where(gap < _NEGLIGIBLE, 0.0, gap)

@@ -167,3 +167,61 @@ def test_an_infeasible_start_does_not_blow_up(monkeypatch):
     monkeypatch.setattr(core, "sweep", watched)
     assert solve(on(S, pairs), uniform(0.1, pairs), None, 1e-6).converged
     assert max(largest) < 150
+
+
+def test_a_large_core_goes_beyond_float32(monkeypatch):
+    rng, every, sweep, types = np.random.default_rng(0), Pairs.every(530), core.sweep, []
+    S = np.corrcoef(rng.normal(size=(530, 200)) + rng.random((530, 3)) @ rng.normal(size=(3, 200)))
+    pairs = every.where(on(S, every).values > 0.45)
+
+    def watched(covariance, *rest):
+        types.append(covariance.dtype)
+        return sweep(covariance, *rest)
+
+    monkeypatch.setattr(core, "sweep", watched)
+    monkeypatch.setattr(core, "_SINGLE_SIZE", 300)
+    solution = solve(on(S, pairs), uniform(0.4, pairs), None, 1e-11)
+    assert (types[0], types[-1], solution.converged) == (np.float32, np.float64, True)
+    check(on(S, pairs), uniform(0.4, pairs), solution)
+
+
+@given(seed=st.integers(0, 999), dtype=st.sampled_from([np.float32, np.float64]))
+def test_a_sweep_in_any_order_is_one_regression_after_another(seed, dtype):
+    rng = np.random.default_rng(seed)
+    S, pairs = np.corrcoef(rng.normal(size=(75, 300))), some_pairs(75, 0.2, rng)
+    order = np.concatenate([np.arange(*np.sort(rng.choice(76, 2, False))) for _ in range(4)])
+    solver = core.Core(75, pairs.rows, pairs.cols, on(S, pairs).values, np.zeros(len(pairs)))
+    solver.start_cold(None)
+    solver._store_as(dtype)
+    solver._inner_tol = 1e-13
+    assert solver._sweep(order, 0.0) == 0
+    expected, joined = np.eye(75), uniform(1, pairs).dense() > 0
+    for j in order:
+        near = joined[j]
+        column = expected[:, near] @ np.linalg.solve(expected[np.ix_(near, near)], S[j, near])
+        column[j] = 1
+        expected[j] = expected[:, j] = column
+    np.testing.assert_array_equal(solver._covariance, solver._covariance.T)
+    np.testing.assert_allclose(solver._covariance, expected, atol=1e-11 + 4 * np.finfo(dtype).eps)
+
+
+def test_only_a_few_features_that_hold_up_the_rest_are_visited_again():
+    changes, unexplained = np.ones((2, 200))
+    assert not len(core.slow_features(changes, unexplained))
+    unexplained[[150, 7, 60]] = 0.01
+    assert core.slow_features(changes, unexplained)[:6].tolist() == [7, 60, 150] * 2
+
+
+def test_many_components_are_solved_as_if_alone():
+    rng, size, count = np.random.default_rng(0), 40, 30
+    every, order = Pairs.every(size), rng.permutation(size * count).reshape(count, size)
+    whole, expected = np.zeros((2, size * count, size * count))
+    for features in order:
+        S = np.corrcoef(rng.normal(size=(size, 60)) + rng.normal(size=60))
+        whole[np.ix_(features, features)] = S
+        alone = solve(on(S, every), uniform(0.3, every), None, 1e-8)
+        expected[np.ix_(features, features)] = alone.precision.dense()
+    pairs = Pairs(size * count, np.flatnonzero(np.triu(whole, 1)))
+    solution = solve(on(whole, pairs), uniform(0.3, pairs), None, 1e-8)
+    assert solution.converged
+    np.testing.assert_allclose(solution.precision.dense(), expected, atol=1e-6)

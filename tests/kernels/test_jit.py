@@ -33,6 +33,7 @@ def run(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.setenv("DISTGLASSO_KERNEL_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setenv("DISTGLASSO_COMPILE", "always")
 
     def call(x=21):
         try:
@@ -146,7 +147,8 @@ def test_many_processes_at_once(run, tmp_path):
     assert len(list((tmp_path / "cache").iterdir())) == 2
 
 
-def test_the_solver_loads_from_the_cache_in_a_new_process():
+def test_the_solver_loads_from_the_cache_in_a_new_process(monkeypatch):
+    monkeypatch.setenv("DISTGLASSO_COMPILE", "always")
     if not list(jit._folders()):
         pytest.skip("the kernel cache is off")
     code = """
