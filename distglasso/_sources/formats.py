@@ -88,9 +88,9 @@ def _resolve(place: Place) -> list[tuple[Place, str]]:
     signed = not place.local and "?" in place.url
     if present and not (os.path.isdir(place.url) or os.path.isfile(place.url)):
         raise InputError(f"{place.name} is a pipe or device. Save the data in a file first.")
-    if not present and not signed and (wild := re.search(r"[*?\[].*", place.path)):
+    if not present and not signed and (wild := re.search(r"[*?\[]", place.path)):
         folder = place.at(place.path[: wild.start()]).parent
-        if matches := parts.committed(place.matches(), folder, wild[0]):
+        if matches := parts.committed(place.matches(), folder, place.path[len(folder.path) :]):
             return [pair for match in matches for pair in _resolve(match)]
         if place.local or not place.ask("exists"):
             raise InputError(f"No file matches {place.name}. Check the pattern.")

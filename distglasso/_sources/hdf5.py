@@ -97,6 +97,10 @@ def from_hdf5(place: Place, options: ReadOptions) -> Source:
         node, name = root[path], f"the dataset {path!r} of {place.name}"
         attrs = {key: node.attrs[key] for key in _PACKING if key in node.attrs}
         packing = Packing.from_attrs(attrs, node.dtype, name)
+        plan = node.id.get_create_plist()
+        filters = [plan.get_filter(i)[0] for i in range(plan.get_nfilters())]
+        if lacking := [key for key in filters if not import_module("h5py").h5z.filter_avail(key)]:
+            raise InputError(f"{name} needs the HDF5 filter {lacking[0]}. Install hdf5plugin.")
         if node.is_virtual:
             files = [posixpath.join(place.parent.url, v.file_name) for v in node.virtual_sources()]
             absent = not all(map(posixpath.exists, files))

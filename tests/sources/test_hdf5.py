@@ -68,3 +68,10 @@ def test_unwritten_chunks_are_refused(tmp_path):
     with pytest.raises(InputError, match=r"never written.*allow_unwritten"):
         read(tmp_path / "a.h5")
     assert not read(tmp_path / "a.h5", allow_unwritten=True)[50:].any()
+
+
+def test_an_unknown_filter_is_named(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("x", data=X, compression=300, allow_unknown_filter=True)
+    with pytest.raises(InputError, match="filter 300"):
+        read(tmp_path / "a.h5")

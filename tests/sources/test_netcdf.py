@@ -210,3 +210,12 @@ def test_names_in_a_char_array(tmp_path):
     data = xr.DataArray(X, {"station": list("abcdef")}, ("time", "station"))
     data.to_netcdf(tmp_path / "a.nc", format="NETCDF3_CLASSIC")
     assert labels(open_source(tmp_path / "a.nc")) == list("abcdef")
+
+
+@pytest.mark.parametrize("form", ["netcdf", "zarr"])
+def test_namesakes_in_two_groups_are_both_fitted(tmp_path, form):
+    data = GRID.assign_coords(model="m1", level=850)
+    getattr(xr.DataTree.from_dict({"a": data, "b": -data}), f"to_{form}")(tmp_path / "_tree.nc")
+    source = open_source(tmp_path / "*.nc", dim="time", variable=["a/t", "b/t"])
+    assert_array_equal(values(source), np.hstack([X, -X]))
+    assert labels(source)[6] == "b/t:lat=5,lon=1"

@@ -115,7 +115,7 @@ def test_a_column_that_delta_added_is_missing_in_older_rows(tmp_path):
     source = open_source(tmp_path)
     frame.iloc[:20, 5] = np.nan
     assert labels(source) == list("abcdef")
-    assert_array_equal(sorted_rows(values(source)), sorted_rows(frame.values))
+    assert_array_equal(values(source), frame)
 
 
 def test_tables_whose_files_do_not_tell_their_rows_are_refused(tmp_path):

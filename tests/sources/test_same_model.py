@@ -3,8 +3,11 @@
 import anndata
 import dask.array as da
 import dask.dataframe as dd
+import deltalake
+import h5py
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 import scipy.sparse as sp
 import xarray as xr
@@ -30,12 +33,17 @@ FILES = {
     "a.h5ad": {},
     "genes.tsv.gz": {"transpose": True},
     "a.xlsx": {},
+    "*.h5": {},
+    "delta": {},
+    "a.sav": {},
 }
 OBJECTS = {
     "sparse": lambda folder: (sp.csr_array(X), {}),
     "dask": lambda folder: (da.from_zarr(folder / "a.zarr") * 1, {}),
     "dask frame": lambda folder: (dd.from_pandas(FRAME, npartitions=3, sort=False), {}),
     "lazy zarr": lambda folder: (xr.open_zarr(folder / "grid.zarr"), TIME),
+    "url": lambda folder: (f"local://{folder}/a.zarr", {}),
+    "backed": lambda folder: (anndata.read_h5ad(folder / "a.h5ad", backed="r"), {}),
     "lazy netcdf": lambda folder: (
         xr.open_mfdataset(f"{folder}/*.nc", combine="nested", concat_dim="time"),
         TIME,
@@ -56,6 +64,11 @@ def folder(tmp_path_factory):
     anndata.AnnData(sp.csr_matrix(X)).write_h5ad(folder / "a.h5ad")
     FRAME.T.to_csv(folder / "genes.tsv.gz", sep="\t")
     FRAME.to_excel(folder / "a.xlsx")
+    for i in (0, 1):
+        with h5py.File(folder / f"{i}.h5", "w") as file:
+            file["x"] = X[60 * i : 60 * i + 60]
+    deltalake.write_deltalake(folder / "delta", FRAME.reset_index(drop=True))
+    pyreadstat.write_sav(FRAME, folder / "a.sav")
     return folder
 
 

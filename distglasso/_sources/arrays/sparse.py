@@ -49,7 +49,7 @@ def _densify(rows: Any, dtype: np.dtype) -> np.ndarray:
 
 @dataclass(frozen=True)
 class CompressedSlab:
-    """A stored CSR (`major` 0) or CSC (`major` 1) matrix."""
+    """A stored CSR (`major` 0) or CSC (`major` 1) matrix, read by hand to check its indices."""
 
     data: Slab
     indices: Slab

@@ -124,6 +124,10 @@ def select(
     return keys, samples, coords
 
 
+def short_name(path: str, paths: list[str]) -> str:
+    return path if len(set(map(posixpath.dirname, paths))) > 1 else posixpath.basename(path)
+
+
 def side_names(entries: Mapping[Any, Entry], samples: Any) -> tuple[Hashable, ...]:
     return tuple(k for k, entry in entries.items() if entry.axes and {*entry.axes} <= {*samples})
 
@@ -139,7 +143,7 @@ def from_entries(
     """A file whose arrays may or may not name their dimensions, and how to open each."""
     keys, samples, paths = select(entries, attrs, options, name)
     coords: dict[Any, xr.Variable] = {key: coordinate(path) for key, path in paths.items()}
-    fields = [replace(field(key), key=posixpath.basename(key)) for key in keys]
+    fields = [replace(field(key), key=short_name(key, keys)) for key in keys]
     if len(fields) == 1 and len(fields[0].dims) < 2:
         lone, options = fields[0], replace(options, variables=())
         source = from_array(lone.array, options, lone.name, lone.packing, coords)

@@ -35,6 +35,8 @@ def in_folder(folder: Place) -> list[Place]:
 
 def committed(found: list[Place], folder: Place, pattern: str) -> list[Place]:
     """What `pattern` found under `folder`, less what its writer never committed or has removed."""
+    if re.search(r"\.(nc\d?|cdf|h5|hdf5?)$", pattern):
+        return found
     if not _HIDDEN.search(pattern):
         found = [p for p in found if not _HIDDEN.search(p.path[len(folder.path) :])]
     table = folder
@@ -54,22 +56,24 @@ def committed(found: list[Place], folder: Place, pattern: str) -> list[Place]:
         return found
     live = _delta_parts(table)
     if not pattern and table is folder:
-        return sorted(live.values(), key=lambda place: place.path)
+        return list(live.values())
     matched = {place.path for place in found}
-    return [
-        place for path, place in sorted(live.items()) if {path, os.path.dirname(path)} & matched
-    ]
+    return [place for path, place in live.items() if {path, os.path.dirname(path)} & matched]
 
 
 def _delta_parts(table: Place) -> dict[str, Place]:
-    deltalake = require("deltalake", "delta", "Reading a Delta table")
+    deltalake, pa = (require(m, "delta", "Reading a Delta table") for m in ("deltalake", "pyarrow"))
     # With a copy of the log, deltalake needs no storage options of its own.
     with opening(table.name, "a Delta table"), tempfile.TemporaryDirectory() as copy:
         if not table.local:
             table.child("_delta_log").ask("get", f"{copy}/_delta_log", True)
         # This refuses deletion vectors and renamed columns, which the files alone do not show.
-        dataset = deltalake.DeltaTable(table.url if table.local else copy).to_pyarrow_dataset()
-        paths = [fragment.path for fragment in dataset.get_fragments()]
+        delta = deltalake.DeltaTable(table.url if table.local else copy)
+        dataset, added = delta.to_pyarrow_dataset(), pa.table(delta.get_add_actions()).to_pylist()
+    # In the order of writing, which for a time series is that of time.
+    times = {unquote(part["path"]): part["modification_time"] for part in added}
+    paths = [fragment.path for fragment in dataset.get_fragments()]
+    paths.sort(key=lambda path: (times.get(path, 0), path))
     # A column that was added later is missing in the older parts.
     blank = dict.fromkeys(dataset.schema.names, float("nan"))
     return {place.path: replace(place, columns=blank) for place in map(table.child, paths)}

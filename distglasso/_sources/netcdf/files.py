@@ -18,7 +18,13 @@ from distglasso._sources.common.labels import few
 from distglasso._sources.common.places import Place, damaged, opening
 from distglasso._sources.common.slabs import Box, Joined
 from distglasso._sources.common.values import Packing
-from distglasso._sources.common.variables import Entry, decode_coordinate, select, side_names
+from distglasso._sources.common.variables import (
+    Entry,
+    decode_coordinate,
+    select,
+    short_name,
+    side_names,
+)
 from distglasso._sources.netcdf.truncation import check_complete
 from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
@@ -131,20 +137,20 @@ def _survey(place: Place, options: ReadOptions) -> _File:
             entries = {k: Entry(v.dims, v.shape, v.dtype, v.attrs) for k, v in found.items()}
             keys, samples, paths = select(entries, groups["/"].attrs, options, place.name)
             stored = {key: found[path].compute() for key, path in paths.items()}
-        fields = [_field(place, engine, key, found[key]) for key in keys]
+        fields = [_field(place, engine, key, found[key], keys) for key in keys]
         coords = {key: decode_coordinate(variable) for key, variable in stored.items()}
     units = [str(entries[key].attrs.get("units", "")) for key in keys]
     return _File(place.name, samples, fields, coords, units, stored, side_names(entries, samples))
 
 
-def _field(place: Place, engine: str, path: str, stored: xr.Variable) -> Field:
+def _field(place: Place, engine: str, path: str, stored: xr.Variable, paths: list[str]) -> Field:
     name = f"the variable {path!r} of {place.name}"
     default = None if "_Unsigned" in stored.attrs else _DEFAULT_FILLS.get(stored.dtype.str[1:])
     packing = Packing.from_attrs({"_FillValue": default, **stored.attrs}, stored.dtype, name)
     chunks = tuple(map(int, stored.encoding.get("chunksizes") or (1,) * stored.ndim))
     dtype = packing.dtype(stored.dtype, name)
     slab = _NetcdfSlab(place, engine, path, stored.shape, chunks, dtype, packing)
-    return Field(posixpath.basename(path), stored.dims, slab, name)
+    return Field(short_name(path, paths), stored.dims, slab, name)
 
 
 def _same(first: _File, other: _File, key: Hashable) -> bool:

@@ -15,7 +15,7 @@ from distglasso._sources.common.layout import STRETCH
 from distglasso._sources.common.places import damaged
 from distglasso._sources.common.slabs import Box
 from distglasso._sources.common.values import float_dtype
-from distglasso._sources.zarr.local import Decoder
+from distglasso._sources.zarr.local import Decoder, read_bytes
 
 Index = tuple[int, ...]
 
@@ -126,8 +126,7 @@ class ZarrSlab:
                 elif path and decoder.mapped:
                     decoder.decode_into(np.memmap(path, "u1", "r"), inside, out[target])
                 elif path and start >= 0:
-                    data = np.fromfile(path, "u1", length, offset=start)
-                    decoder.decode_into(data, inside, out[target])
+                    decoder.decode_into(read_bytes(path, start, length), inside, out[target])
             if path is None or start < 0:
                 out[target] = self.fill
                 yield index, target, np.broadcast_to(True, [t.stop - t.start for t in target])

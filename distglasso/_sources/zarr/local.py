@@ -105,9 +105,7 @@ class Decoder:
         """The offset and length of each chunk in a shard; -1 for one that is absent."""
         size = 16 * math.prod(counts) + 4
         start = 0 if self.index_location == "start" else max(0, os.path.getsize(path) - size)
-        index = numcodecs.get_codec({"id": "crc32c"}).decode(
-            np.fromfile(path, "u1", size, "", start)
-        )
+        index = numcodecs.get_codec({"id": "crc32c"}).decode(read_bytes(path, start, size))
         return _bytes(index).view("<i8").reshape(*counts, 2)
 
     def decode_into(self, data: np.ndarray, part: Box, out: np.ndarray) -> None:
@@ -118,9 +116,11 @@ class Decoder:
             codec, size = numcodecs.get_codec(dict(step)), _declared_size(step["id"], data)
             if size == self.nbytes and step is self.steps[-1]:
                 # NumPy's large allocations use huge pages, which bytes objects do not.
-                data = _bytes(codec.decode(data, out=out if in_place else np.empty(size, "u1")))
+                target = out if in_place else np.empty(size, np.uint8)
+                codec.decode(data, out=target)
                 if in_place:
                     return
+                data = target
             else:
                 data = _bytes(codec.decode(data))
         if data.size != self.nbytes:
@@ -145,7 +145,16 @@ class Decoder:
 
     def _arranged(self, data: np.ndarray, shape: Any) -> np.ndarray:
         stored = data.view(self.dtype).reshape([shape[axis] for axis in self.order])
-        return stored.transpose(np.argsort(self.order))
+        return stored.transpose([self.order.index(axis) for axis in range(stored.ndim)])
+
+
+def read_bytes(path: str, start: int, length: int) -> np.ndarray:
+    """Up to `length` bytes of a file; all of them for -1."""
+    with open(path, "rb") as file:
+        size = os.fstat(file.fileno()).st_size
+        data = np.empty(size if length < 0 else min(length, size), np.uint8)
+        file.seek(start)
+        return data[: file.readinto(data.data)]
 
 
 def _bytes(data: Any) -> np.ndarray:
