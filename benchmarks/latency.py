@@ -1,4 +1,4 @@
-"""Small things that users wait for: a small fit, --help, and the first call's compile time."""
+"""Small things that users wait for: a small fit, --help, and a new install's first fit."""
 
 import os
 import statistics
@@ -11,19 +11,36 @@ import pandas as pd
 import distglasso as dg
 from benchmarks import tools
 
-FIRST_CALL = """
-import time, distglasso as dg
-data, fit = dg.simulate(2000, 200, contamination=0.1), dg.fit
-start = time.perf_counter()
-fit(data, 0.2)
-print(time.perf_counter() - start)
-"""
+# A whole process each: the table, and the arguments of its fit.
+FIRST_FITS = {
+    "yeast, plain call": ("pandas.read_csv({yeast!r}, index_col=0)", ""),
+    "2,000 × 200, α = 0.2": ("dg.simulate(2000, 200, contamination=0.1)", ", 0.2"),
+}
+
+
+def first_fit(code: str) -> str:
+    """Time a process on an empty kernel cache, then again, then with every kernel on disk."""
+    with tempfile.TemporaryDirectory() as cache:
+
+        def seconds(**variables: str) -> float:
+            environment = os.environ | {"DISTGLASSO_KERNEL_CACHE": cache} | variables
+            command = [sys.executable, "-W", "ignore", "-c", code]
+            return tools.timed(lambda: subprocess.run(command, env=environment, check=True))[0]
+
+        first, second = seconds(), seconds()
+        seconds(DISTGLASSO_COMPILE="always")
+        compiled = seconds()
+    return (
+        f"{first:.1f} s, {first / second:.1f} times the second ({second:.1f} s) and "
+        f"{first / compiled:.1f} times one with every kernel on disk ({compiled:.1f} s)"
+    )
 
 
 def main() -> None:
     table = tools.parser(__doc__).parse_args().data / "yeast_gal_136x8.csv"
     if table.exists():
         yeast = pd.read_csv(table, index_col=0)
+        os.environ["DISTGLASSO_COMPILE"] = "always"
         for label, options in ("at α = 0.126", {"alpha": 0.126}), ("with α chosen", {}):
             runs = [
                 tools.timed(lambda options=options: dg.fit(yeast, standardize="mad", **options))[0]
@@ -32,6 +49,8 @@ def main() -> None:
             print(f"yeast fit {label}: {1000 * statistics.median(runs):.1f} ms")
     else:
         print(f"yeast fit skipped: {table} is absent; name its folder with --data")
+
+    os.environ.pop("DISTGLASSO_COMPILE", None)
 
     for label, words in (
         ("distglasso --help", ["-m", "distglasso", "--help"]),
@@ -46,13 +65,10 @@ def main() -> None:
         ]
         print(f"{label}: {statistics.median(runs):.2f} s")
 
-    with tempfile.TemporaryDirectory() as cache:
-        for label in "compiling", "from the disk cache":
-            seconds = subprocess.check_output(
-                [sys.executable, "-c", FIRST_CALL],
-                env=os.environ | {"DISTGLASSO_KERNEL_CACHE": cache},
-            )
-            print(f"first fit of a process, {label}: {float(seconds):.1f} s")
+    for label, (data, arguments) in FIRST_FITS.items():
+        if "yeast" not in data or table.exists():
+            code = f"import pandas, distglasso as dg; dg.fit({data}{arguments})"
+            print(f"first process, {label}: {first_fit(code.format(yeast=str(table)))}", flush=True)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from pathlib import Path
 
 for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[variable] = "1"
+os.environ["DISTGLASSO_COMPILE"] = "always"
 
 import numpy as np  # noqa: E402
 
