@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from distglasso._glasso.dense import BAND, cholesky, combine, mirror, select
 from distglasso._glasso.forest import components
@@ -17,6 +18,8 @@ from distglasso._pairs import Symmetric
 
 # LAPACK takes over once every feature left is joined to this share of the others.
 _DENSE_SHARE = 0.2
+# Up to this size LAPACK takes it all, which is as quick and leaves less to compile.
+_DENSE_SIZE = 64
 _ONE = np.uint64(1)
 
 
@@ -28,6 +31,8 @@ class Inverse(NamedTuple):
     logdet: float
 
     def ordered(self) -> np.ndarray:
+        if len(self.place) <= _DENSE_SIZE:
+            return self.matrix.copy()
         return select(self.matrix, self.place, np.ones(len(self.place)))
 
     def dense(self, out: np.ndarray) -> None:
@@ -46,13 +51,28 @@ def invert(
     The answer is written into `zeros`, if that is given.
     """
     size = len(diagonal)
+    matrix = np.zeros((size, size)) if zeros is None else zeros
+    if size <= _DENSE_SIZE:
+        matrix[rows, cols], matrix.flat[:: size + 1] = values, diagonal
+        return _invert_small(matrix)
     links = np.zeros((size, (size + 63) // 64), np.uint64)
     place, index = np.empty(size, np.int64), np.empty(size, np.uint32)
     tail = _order(rows, cols, values, links, place, np.empty(size, np.int32))
-    matrix = np.zeros((size, size)) if zeros is None else zeros
     workspace = np.empty(size), np.empty(size), np.empty(4, np.int32)
     logdet = _invert(diagonal, rows, cols, values, place, tail, matrix, index, *workspace)
     return Inverse(matrix, place, logdet) if abs(logdet) < np.inf else None
+
+
+def _invert_small(upper: np.ndarray) -> Inverse | None:
+    """Invert in place a matrix that has only its upper triangle."""
+    factor, failed = lapack.dpotrf(upper.T, lower=True, clean=False)
+    logdet = np.nan if failed else 2 * float(np.log(factor.diagonal()).sum())
+    if not abs(logdet) < np.inf:
+        return None
+    lower = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+    np.add(lower, lower.T, out=upper)
+    upper.flat[:: len(upper) + 1] = lower.diagonal()
+    return Inverse(upper, np.arange(len(upper)), logdet)
 
 
 def component_inverses(precision: Symmetric) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -15,8 +15,8 @@ from distglasso._pairs import Pairs, Symmetric
 _MAX_SWEEPS = 2000
 # Tightening this often without halving the residual means that rounding error is the limit.
 _STALLS = 4
-# Problems up to this size are not split.
-_SMALL = 24
+# Problems up to this size are not split, which is as quick and leaves less to compile.
+_SMALL = 48
 # More cores than this are solved a little beyond the tolerance.
 _MANY = 16
 # A pair is expected to be an edge from this share of its penalty up. A start says more.

@@ -80,8 +80,9 @@ def test_singular_matrices_in_any_units(n, p, walks, repeat, decades, alpha, see
 
 
 @pytest.mark.parametrize("alpha", [1e-8, 1e-10, 1e-12, 1e-14])
-def test_a_closed_form_is_not_certified_beyond_rounding(alpha):
-    S = np.eye(30)
+@pytest.mark.parametrize("p", [30, 60])
+def test_a_closed_form_is_not_certified_beyond_rounding(alpha, p):
+    S = np.eye(p)
     S[:2, :2] = np.outer([0.7, 1.3], [0.7, 1.3])
     assert residual(S, alpha, dg.graphical_lasso(S, alpha).precision) < 1e-6
 

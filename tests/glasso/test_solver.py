@@ -44,7 +44,7 @@ def check(scatter, penalty, solution):
 
 @settings(max_examples=80)
 @given(
-    p=st.sampled_from([1, 2, 8, 30, 90]),
+    p=st.sampled_from([1, 2, 8, 30, 55, 90]),
     n=st.sampled_from([8, 200]),
     share=st.sampled_from([0, 0.02, 0.05, 0.3, 1]),
     alpha=st.sampled_from([0.05, 0.3, 0.8]),
@@ -85,7 +85,7 @@ def test_an_indefinite_matrix_is_solved_where_the_penalty_covers_it():
     np.testing.assert_allclose(solution.covariance.values, [0.45, 0.45, -0.45])
 
 
-@pytest.mark.parametrize("p", [4, 40])
+@pytest.mark.parametrize("p", [4, 60])
 @pytest.mark.parametrize("warm", [False, True])
 @pytest.mark.parametrize(
     ("entries", "alpha"),

@@ -20,12 +20,15 @@ def work(folder):
     narrow = table.astype(np.float32)
     narrow[5, 2] = np.nan
     rng = np.random.default_rng(0)
-    wide = np.hstack([rng.normal(size=(40, 12)).cumsum(1), rng.normal(size=(40, 18))])
+    noise = rng.normal(size=(200, 78))
+    wide = sum(noise[:, lag : lag + 75] for lag in range(4))
+    wide[:, :5] = noise[:, -5:] + rng.normal(size=(200, 5))
+    smooth = noise[:40, :12].cumsum(1)
     return {
         "searched": dg.fit(table, edges=6).precision.values,
         "narrow": dg.fit(narrow, 0.1, checkpoint=folder).precision.values,
-        "split": dg.graphical_lasso(np.corrcoef(wide.T), 0.3, tol=1e-9).precision,
-        "smooth": dg.graphical_lasso(np.corrcoef(wide[:, :12].T), 0.01, tol=1e-9).precision,
+        "split": dg.graphical_lasso(np.corrcoef(wide.T), 0.35, tol=1e-9).precision,
+        "smooth": dg.graphical_lasso(np.corrcoef(smooth.T), 0.01, tol=1e-9).precision,
     }
 """
 
