@@ -3,6 +3,7 @@
 python benchmarks/solver.py                                # everything: up to half an hour
 python benchmarks/solver.py --peers glasso --no-compile    # the comparison with R glasso
 python benchmarks/solver.py --problems pacific --peers     # no other solver
+python benchmarks/solver.py --problems --adaptive          # nearly singular adaptive paths
 """
 
 import argparse
@@ -74,6 +75,43 @@ PROBLEMS = {
     "chain": (chain, 0.15, 1e-6),
     "pacific": (pacific, 0.7, 1e-5),
 }
+
+
+def cancer():
+    from sklearn.datasets import load_breast_cancer
+
+    return np.corrcoef(load_breast_cancer().data.T)
+
+
+def genes(p=1500):
+    import pandas as pd
+
+    table = pd.read_csv(DATA / "yeast_gasch_173x6152.csv.gz", index_col=0).iloc[:, :p]
+    return np.corrcoef(table.fillna(table.median()).to_numpy().T)
+
+
+# The matrix and its rows.
+ADAPTIVE = {
+    "cancer": (cancer, 569),
+    "pacific-thinned": (lambda: pacific()[::6, ::6], 128),
+    "genes": (genes, 173),
+}
+
+
+def adaptive_path(S, n):
+    """Warm solves down to alpha = 0.5 / n, under the weights of a first stage. Counts sweeps."""
+    from distglasso import graphical_lasso
+
+    first = graphical_lasso(S, np.sqrt(np.log(len(S)) / n), tol=1e-4).precision
+    with np.errstate(divide="ignore"):
+        weights = 1 / np.abs(first)
+    np.fill_diagonal(weights, 0)
+    start, sweeps = None, 0
+    for alpha in 0.5 / n / 0.7 ** np.arange(9, -1, -1):
+        result = graphical_lasso(S, alpha, penalty_weights=weights, start=start, tol=1e-6)
+        assert result.converged
+        start, sweeps = result.precision, sweeps + result.n_iter
+    return sweeps
 
 
 def residual(S, alpha, precision):
@@ -164,6 +202,7 @@ def main():
     parser.add_argument("--limit", type=float, default=90, help="seconds for each peer's process")
     parser.add_argument("--gglasso-python", default=sys.executable, help="a Python with GGLasso")
     parser.add_argument("--no-compile", action="store_true", help="skip the first call's time")
+    parser.add_argument("--adaptive", action="store_true", help="time adaptive paths too")
     options = parser.parse_args()
 
     print("BLAS kernels:", *{str(library.get("architecture")) for library in threadpool_info()})
@@ -195,6 +234,16 @@ def main():
                 if other == "glasso" and name != "pacific":
                     ratios.append(seconds / ours)
             print(f"  {other:10} {outcome}", flush=True)
+    if options.adaptive:
+        adaptive_path(hubs(3, 200, 600), 200)  # Loads the kernels.
+        for name, (make, n) in ADAPTIVE.items():
+            try:
+                S = make()
+            except FileNotFoundError:
+                print(f"{name}: skipped. Set DISTGLASSO_DATA to the folder of the real data sets.")
+                continue
+            seconds, sweeps = timed(adaptive_path, S, n)
+            print(f"adaptive path, {name}: p = {len(S)}, {seconds:.2f} s, {sweeps} sweeps")
     if ratios:
         mean = np.exp(np.log(ratios).mean())
         print(f"R glasso, {len(ratios)} problems: geomean {mean:.0f}×, worst {min(ratios):.0f}×")

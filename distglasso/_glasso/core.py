@@ -15,13 +15,14 @@ from distglasso._glasso.lasso import WORK_ROWS
 from distglasso._glasso.regressions import Regressions, assemble, lay_out
 from distglasso._glasso.starts import repair, shrink
 from distglasso._glasso.sweep import sweep
+from distglasso._kernels.simd import WIDTH
 
 # Less unexplained variance than this is rounding error: the problem has no solution.
 _SINGULAR = 1e-14
 _PROBES = 8
 # From this size on, sweeps wait for memory, so W is float32 until its entries change this little,
 # or until a floor on the unexplained variance falls this low.
-_SINGLE_SIZE, _SINGLE_CHANGE, _SINGLE_FLOOR = 512, 2e-7, 2e-4
+_FLOAT32_SIZE, _FLOAT32_CHANGE, _FLOAT32_FLOOR = 512, 2e-7, 2e-4
 # A core up to this size is extrapolated instead of over-relaxed, once the last half of this many
 # sweeps has left this share of the change.
 _SLOW_SIZE, _SLOW_SWEEPS, _SLOW_SHARE = 500, 60, 0.4
@@ -85,27 +86,30 @@ class Core:
         entries = self.rows, self.cols, self.scatter, self.penalty, diagonal, values
         widest, error = lay_out(*entries, self._covariance, self._regressions, self._slots)
         self._workspace = (
-            np.empty((WORK_ROWS, size)),
+            np.zeros((WORK_ROWS, size + WIDTH)),
             np.empty((3, size), np.uint32),
-            np.empty((2, widest * widest)),  # only the pages that active sets strongest are touched
+            np.zeros((2, widest * widest + WIDTH)),  # only the pages in use are ever touched
             np.empty(4, np.int32),
         )
         self._every, self._changes = np.arange(size), np.zeros(size)
         self._probes = self._every[:: -(-size // _PROBES)].copy()
-        single = size >= _SINGLE_SIZE and error > 100 * _SINGLE_CHANGE and self._conditioned()
-        # With few edges a feature, the two conversions cost more than the sweeps save.
-        edges = np.count_nonzero(values) or np.count_nonzero(np.abs(self.scatter) > self.penalty)
-        single = single and edges > 3 * size
-        self._store_as(np.float32 if single else np.float64)
+        self._store_as(np.float32 if self._float32_pays(values, error) else np.float64)
         self._inner_tol = min(tol, 0.01 * error)
         self._relaxation, self._raised_for = OverRelaxation(), 0
         self._history: list[float] = []
         self._feasible = False
         self._extrapolation: Extrapolation | None = None
 
+    def _float32_pays(self, values: np.ndarray, error: float) -> bool:
+        if self.size < _FLOAT32_SIZE or error < 100 * _FLOAT32_CHANGE:
+            return False
+        edges = np.count_nonzero(values) or np.count_nonzero(np.abs(self.scatter) > self.penalty)
+        # With few edges a feature, the two conversions cost more than the sweeps save.
+        return bool(edges > 3 * self.size) and self._conditioned()
+
     def _conditioned(self) -> bool:
         """Whether W is far enough from singular for float32."""
-        return bool(self._regressions.floor.min() > _SINGLE_FLOOR)
+        return bool(self._regressions.floor.min() > _FLOAT32_FLOOR)
 
     def _store_as(self, dtype: type) -> None:
         self._covariance = self._covariance.astype(dtype, copy=False)
@@ -138,7 +142,7 @@ class Core:
             if self.failed:
                 return count
             if self._rounding > 1e-10 and (
-                change < _SINGLE_CHANGE * self.size or stalls > 3 or not self._conditioned()
+                change < _FLOAT32_CHANGE * self.size or stalls > 3 or not self._conditioned()
             ):
                 self._store_as(np.float64)
             if not raised and change < 3 * tol * self.size and self._assemble() < tol:
@@ -156,9 +160,8 @@ class Core:
         stalled = age >= _SLOW_SWEEPS and change > _SLOW_SHARE * self._history[-_SLOW_SWEEPS // 2]
         if self._extrapolation is None and (not stalled or self.size > _SLOW_SIZE):
             self._relaxation.observe(change)
-            if age >= 3 and len(
-                slow := slow_features(self._changes, self._regressions.unexplained)
-            ):
+            slow = slow_features(self._changes, self._regressions.unexplained)
+            if age >= 3 and len(slow):
                 self._sweep(slow, 0.0)
         elif self._extrapolation is None:
             self._relaxation.reset()
@@ -191,16 +194,16 @@ class Core:
         )
         self.failed = self.unbounded or floor[held].min() < _SINGULAR
 
-    def inverse(self, workspace: np.ndarray | None = None) -> Inverse:
+    def inverse(self, zeros: np.ndarray | None = None) -> Inverse:
         """The true inverse of the precision, which falls back to the identity if it has none."""
         if not self.failed:
-            inverse = invert(self.diagonal, self.rows, self.cols, self.values, workspace)
+            inverse = invert(self.diagonal, self.rows, self.cols, self.values, zeros)
             if inverse is not None:
                 return inverse
-        if workspace is not None:
-            workspace.fill(0.0)
+        if zeros is not None:
+            zeros.fill(0.0)
         self.diagonal, self.values = np.ones(self.size), np.zeros(len(self.rows))
-        return cast(Inverse, invert(self.diagonal, self.rows, self.cols, self.values, workspace))
+        return cast(Inverse, invert(self.diagonal, self.rows, self.cols, self.values, zeros))
 
     def _assemble(self) -> float:
         # New arrays, since an earlier answer may still be in use.

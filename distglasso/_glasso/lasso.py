@@ -1,27 +1,35 @@
 """The lasso of one column in `sweep`: minimise x'Gx/2 - b'x + sum(penalty |x|).
 
-G is positive definite, and `gram` holds it flat, n by n. `work` is (WORK_ROWS, n or more). Its
-rows are x, b, the penalty, the residual b - Gx, and two of workspace. x is improved in place.
+G is positive definite, and `gram` holds it flat, n by n. The `WORK_ROWS` rows of `work` are x, b,
+the penalty, the residual b - Gx, and two of workspace. x is improved in place. `gram` and each
+row of `work` have at least `WIDTH` spare entries at the end.
 """
 
 import numpy as np
 
 from distglasso._glasso.dense import cholesky
 from distglasso._kernels.jit import inner
+from distglasso._kernels.simd import WIDTH, load, repeat, store, times_plus
 
 X, TARGET, PENALTY, RESIDUAL, _STEP, _SPARE = range(6)
 WORK_ROWS = 6
 
 
 @inner
+def _move(gram: np.ndarray, n: int, work: np.ndarray, a: int, step: float) -> None:
+    """Update the residual for a step in x[a]. It works in whole vectors, so it overruns n."""
+    at, factor = RESIDUAL * work.shape[1], repeat(-step)
+    for b in range(0, n, WIDTH):
+        store(work, at + b, times_plus(factor, load(gram, a * n + b), load(work, at + b)))
+
+
+@inner
 def coordinate_descent(gram: np.ndarray, n: int, work: np.ndarray, tol: float, passes: int) -> bool:
     """Make up to `passes` passes. Returns whether the optimality conditions hold to `tol`."""
     for a in range(n):
-        total, at = work[TARGET, a], np.uintp(a * n)
-        for b in range(n):
-            total -= gram[at + np.uintp(b)] * work[X, b]
-        work[RESIDUAL, a] = total
-        work[_SPARE, a] = 1 / gram[at + np.uintp(a)]
+        work[RESIDUAL, a], work[_SPARE, a] = work[TARGET, a], 1 / gram[np.uintp(a * n + a)]
+    for a in range(n):
+        _move(gram, n, work, a, work[X, a])
     for _ in range(passes):
         for a in range(n):
             old, at = work[X, a], np.uintp(a * n)
@@ -30,8 +38,7 @@ def coordinate_descent(gram: np.ndarray, n: int, work: np.ndarray, tol: float, p
             new *= work[_SPARE, a]
             if new != old:
                 work[X, a] = new
-                for b in range(n):
-                    work[RESIDUAL, b] -= (new - old) * gram[at + np.uintp(b)]
+                _move(gram, n, work, a, new - old)
         unmet = 0
         for a in range(n):
             x, residual, limit = work[X, a], work[RESIDUAL, a], work[PENALTY, a]

@@ -19,8 +19,8 @@ class Regressions(NamedTuple):
     penalty: np.ndarray
     slope: np.ndarray
     active: np.ndarray
-    unexplained: np.ndarray  # the unexplained variance of each feature
-    floor: np.ndarray
+    unexplained: np.ndarray  # of each feature's variance, by its regression
+    floor: np.ndarray  # the least that `unexplained` may be
 
 
 @lean

@@ -179,7 +179,7 @@ def test_a_large_core_goes_beyond_float32(monkeypatch):
         return sweep(covariance, *rest)
 
     monkeypatch.setattr(core, "sweep", watched)
-    monkeypatch.setattr(core, "_SINGLE_SIZE", 300)
+    monkeypatch.setattr(core, "_FLOAT32_SIZE", 300)
     solution = solve(on(S, pairs), uniform(0.4, pairs), None, 1e-11)
     assert (types[0], types[-1], solution.converged) == (np.float32, np.float64, True)
     check(on(S, pairs), uniform(0.4, pairs), solution)
