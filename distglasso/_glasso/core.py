@@ -26,6 +26,8 @@ _FLOAT32_SIZE, _FLOAT32_CHANGE, _FLOAT32_FLOOR = 512, 2e-7, 2e-4
 # A core up to this size is extrapolated instead of over-relaxed, once the last half of this many
 # sweeps has left this share of the change.
 _SLOW_SIZE, _SLOW_SWEEPS, _SLOW_SHARE = 500, 60, 0.4
+# Sweeps that need less over-relaxation than this converge too fast to gain from extra visits.
+_SLOW_RELAXATION = 0.5
 
 
 class Core:
@@ -92,7 +94,7 @@ class Core:
             np.empty(4, np.int32),
         )
         self._every, self._changes = np.arange(size), np.zeros(size)
-        self._probes = self._every[:: -(-size // _PROBES)].copy()
+        self._probes = self._every[:_PROBES] * size // min(_PROBES, size)
         self._store_as(np.float32 if self._float32_pays(values, error) else np.float64)
         self._inner_tol = min(tol, 0.01 * error)
         self._relaxation, self._raised_for = OverRelaxation(), 0
@@ -160,9 +162,10 @@ class Core:
         stalled = age >= _SLOW_SWEEPS and change > _SLOW_SHARE * self._history[-_SLOW_SWEEPS // 2]
         if self._extrapolation is None and (not stalled or self.size > _SLOW_SIZE):
             self._relaxation.observe(change)
-            slow = slow_features(self._changes, self._regressions.unexplained)
-            if age >= 3 and len(slow):
-                self._sweep(slow, 0.0)
+            if self._relaxation.value > _SLOW_RELAXATION:
+                slow = slow_features(self._changes, self._regressions.unexplained)
+                if len(slow):
+                    self._sweep(slow, 0.0)
         elif self._extrapolation is None:
             self._relaxation.reset()
             box = self.scatter - self.penalty, self.scatter + self.penalty
