@@ -14,6 +14,8 @@ from distglasso._results.nodes.louvain import connected_parts, merged
 
 # Above this many nodes, all-pairs distances cost too much.
 _STRESS_NODES = 1000
+# Up to this many nodes, a reader follows single edges.
+_TIDIED_NODES = 120
 _AREA_A_NODE = 2.2
 _ASPECT = 1.35
 
@@ -26,17 +28,31 @@ def positions(links: sparse.csr_array, community: np.ndarray) -> np.ndarray:
         if len(part) <= 2:
             places[part, 0] = 1.4 * np.arange(len(part))
         else:
-            shape = _lying(_component(links[part][:, part], community[part]))
+            own = links[part][:, part]
+            shape = _component(own, community[part])
+            shape = _lying(_off_edges(shape, own) if len(community) <= _TIDIED_NODES else shape)
             places[part] = shape - shape.min(axis=0)
-    boxes = [places[part].max(axis=0) + 1.5 for part in parts]
-    width = max([np.sqrt(_ASPECT * sum(w * h for w, h in boxes)), *(w for w, _ in boxes)])
-    left = top = shelf = 0.0
-    for part, (w, h) in zip(parts, boxes, strict=True):
-        if left + w > width * 1.001:
-            left, top, shelf = 0.0, top + shelf, 0.0
-        places[part] = (places[part] + [left, top]) * [1, -1]
-        left, shelf = left + w, max(shelf, h)
+    boxes = np.array([places[part].max(axis=0) + 1.5 for part in parts])
+    least = max(np.sqrt(_ASPECT * boxes.prod(axis=1).sum()), boxes[:, 0].max())
+    tries = [_shelved(boxes, least * slack) for slack in (1, 1.1, 1.2, 1.35, 1.5)]
+    corners = min(tries, key=lambda at: ((at + boxes).max(axis=0) / [_ASPECT, 1]).max())
+    for part, corner in zip(parts, corners, strict=True):
+        places[part] = (places[part] + corner) * [1, -1]
     return places
+
+
+def _shelved(boxes: np.ndarray, width: float) -> np.ndarray:
+    """Each box's corner. A shelf fills by columns, so small boxes stack beside a tall one."""
+    corners = []
+    left = right = top = down = bottom = 0.0
+    for w, h in boxes.tolist():
+        if down + h > bottom + 1e-9 or left + w > width * 1.001:
+            left, down = right, top
+        if left + w > width * 1.001:
+            left, right, top, down = 0.0, 0.0, bottom, bottom
+        corners.append((left, down))
+        right, down, bottom = max(right, left + w), down + h, max(bottom, down + h)
+    return np.array(corners)
 
 
 def _sets(labels: np.ndarray) -> list[np.ndarray]:
@@ -98,11 +114,31 @@ def _discs(links: sparse.csr_array, radii: np.ndarray) -> np.ndarray:
     centres = _embedded(sparse.csr_matrix((lengths, edges.coords), links.shape))
     # Squeezing the discs together leaves less of the page empty, and the nodes larger.
     centres = _lying(centres)
-    for _ in range(30):
+    for _ in range(40):
         spread = np.ptp(centres, axis=0) + 2 * radii.mean()
-        squeeze = [0.94, 0.99] if spread[0] > _ASPECT * spread[1] else [0.99, 0.94]
+        squeeze = [0.92, 0.97] if spread[0] > _ASPECT * spread[1] else [0.99, 0.92]
         centres = _parted(centres * squeeze, radii, 4)
     return _parted(centres, radii)
+
+
+def _off_edges(places: np.ndarray, links: sparse.csr_array) -> np.ndarray:
+    """Nudge nodes off the strong edges of others: an edge through a node reads as two edges."""
+    edges = sparse.triu(links, 1, format="coo")
+    top = np.argsort(-edges.data, kind="stable")[: 2 * len(places)]
+    j, k, weights = edges.row[top], edges.col[top], np.sqrt(edges.data[top] / edges.data.max())
+    radii = np.full(len(places), 0.6)
+    for _ in range(25):
+        along, offset = places[k] - places[j], places[:, None] - places[j]
+        length = np.maximum(np.hypot(*along.T), 1e-9)
+        normal = along[:, ::-1] * [-1, 1] / length[:, None]
+        share, side = (offset * along).sum(axis=2) / length**2, (offset * normal).sum(axis=2)
+        overlap = np.maximum(0.65 - abs(side), 0) * ((share > 0.01) & (share < 0.99))
+        push = (0.3 * weights * np.copysign(overlap, side))[..., None] * normal
+        moves = push.sum(axis=1)
+        np.add.at(moves, j, -(push * (1 - share[..., None])).sum(axis=0))
+        np.add.at(moves, k, -(push * share[..., None]).sum(axis=0))
+        places = _parted(places + np.clip(moves, -0.08, 0.08), radii, 1)
+    return _parted(places, radii * 0.9)
 
 
 def _parted(places: np.ndarray, radii: np.ndarray, steps: int = 0) -> np.ndarray:

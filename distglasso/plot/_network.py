@@ -99,12 +99,14 @@ class Pen:
         self.top = float(np.quantile(strength, 0.98, method="higher")) if len(strength) else 1.0
         scale = min(canvas.room(ax).max() / 550, 1) ** 0.5
         self.widest = scale * float(np.clip(70 / np.sqrt(count), 2, 6.5))
-        self.faintest = float(np.clip(2 / np.sqrt(count), 0.12, 0.45))
+        # Among many edges the middling ones must recede, or they hide the strong.
+        self.contrast = 1.3 if count > 40 else 1.0
+        self.faintest = float(np.clip(0.45 * len(scene.nodes) / count, 0.12, 0.45))
 
     def style(self, strength: Any) -> tuple[Any, Any]:
         share = np.minimum(strength / self.top, 1)
         opacity = self.faintest + (0.95 - self.faintest) * share
-        return 0.4 + (self.widest - 0.4) * share**1.3, opacity
+        return 0.4 + (self.widest - 0.4) * share**self.contrast, opacity
 
     def sample(self, strength: float, colour: str) -> Artist:
         width, opacity = self.style(strength)

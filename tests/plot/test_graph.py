@@ -8,13 +8,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.collections import LineCollection
 from matplotlib.colors import to_hex
+from scipy import sparse
 from scipy.spatial.distance import cdist, pdist
 
 import distglasso as dg
 from distglasso._report.colours import of_group
 from distglasso._report.scene import Scene
 from tests.plot.drawing import draw, lines, texts
-from tests.report.models import clusters, of_groups, tree
+from tests.report.models import clusters, from_links, of_groups, tree
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -155,3 +156,12 @@ def test_loadings_are_drawn_as_correlations(make_model):
     covariance = np.linalg.inv(model["precision"].values) + loadings @ loadings.T
     expected = loadings[:, 0] / np.sqrt(np.diag(covariance))
     np.testing.assert_allclose([bar.get_width() for bar in ax.patches], np.sort(expected))
+
+
+def test_no_edge_runs_through_a_third_node(make_model):
+    """A chain with one weak shortcut, which stress alone would lay along the chain."""
+    links = sparse.csr_array(np.eye(7, k=1) + 0.3 * (np.arange(49).reshape(7, 7) == 2 * 7 + 4))
+    at = Scene.of(from_links(make_model(2), links), "", 2000, None).places
+    for j, k in zip(*links.nonzero(), strict=True):
+        line = np.linspace(at[j], at[k], 100)
+        assert cdist(line, np.delete(at, [j, k], axis=0)).min() > 0.4

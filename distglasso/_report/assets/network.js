@@ -114,7 +114,7 @@ class Network {
     this.inside = this.fitting >= 8.5 && !this.page.map;
     this.diameter = this.inside ? roomy : Math.max(Math.min(roomy * (this.page.map ? 0.35 : 1), 18), 2.5);
     const widest = Math.max(Math.min(0.16 * UNIT * zoom, 8), 2);
-    const faintest = Math.min(Math.max(2 / Math.sqrt(this.count), 0.14), 0.45);
+    const faintest = Math.min(Math.max((0.45 * this.order.length) / this.count, 0.14), 0.45);
     const share = (line) => Math.min(line.data("edge").strength / this.top, 1);
     const size = this.diameter / zoom;
     this.cy.style([
@@ -133,7 +133,7 @@ class Network {
         style: {
           "curve-style": "haystack",
           "line-color": "data(colour)",
-          width: (line) => (0.7 + (widest - 0.7) * share(line) ** 1.3) / zoom,
+          width: (line) => (0.7 + (widest - 0.7) * share(line) ** (this.count > 40 ? 1.3 : 1)) / zoom,
           "line-opacity": (line) => faintest + (0.95 - faintest) * share(line),
           events: "no",
         },
