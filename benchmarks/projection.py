@@ -6,6 +6,7 @@ It looks inside the engine, to size what a pass sends and to build that job's gr
 import pickle
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -19,7 +20,8 @@ import distglasso as dg
 from benchmarks import tools
 from distglasso._engine.passes import Passes
 from distglasso._engine.runner import Runner
-from distglasso._engine.table import Table, merge_summaries, summarise_block
+from distglasso._engine.table import Table, merge_summaries, summarise_rows
+from distglasso._mm.summary import Plan
 from distglasso._sources.opening import open_source
 
 P, ROWS, WORKERS, THREADS = 1000, 10**9, 100, 8
@@ -73,7 +75,10 @@ def main() -> None:
         zarr.create_array(huge, shape=(ROWS, P), chunks=(8000, P), dtype="float32")
         building, (graph, _) = tools.timed(
             lambda: Passes(open_source(huge, allow_unwritten=True), Runner(), False).graph(
-                "pass", summarise_block, merge_summaries, runs[-1].plan
+                "pass",
+                partial(summarise_rows, Plan.summarise),
+                partial(merge_summaries, Plan.merge),
+                runs[-1].plan,
             )
         )
 

@@ -19,6 +19,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import distglasso as dg
 
+# Otherwise a kernel that was interpreted at first could be compiled within a timed run.
+os.environ.setdefault("DISTGLASSO_COMPILE", "always")
+
 
 def parser(description: str | None) -> argparse.ArgumentParser:
     options = argparse.ArgumentParser(description=description)

@@ -16,7 +16,10 @@ from distglasso._version import __version__
 
 if _TYPE_CHECKING:
     from distglasso import plot
+    from distglasso._api.covariance import covariance, fit_covariance
     from distglasso._api.fitting import fit, fit_path
+    from distglasso._api.groups import compare_groups, fit_groups
+    from distglasso._api.inference import edge_tests
     from distglasso._api.scoring import score_samples
     from distglasso._cluster import cluster
     from distglasso._estimator import GammaLasso as GammaLasso
@@ -33,10 +36,15 @@ if _TYPE_CHECKING:
 _HOMES = {
     "GammaLasso": "_estimator",
     "cluster": "_cluster",
+    "compare_groups": "_api.groups",
     "convert": "_sources.convert",
+    "covariance": "_api.covariance",
     "edge_table": "_results.export",
+    "edge_tests": "_api.inference",
     "export": "_results.export",
     "fit": "_api.fitting",
+    "fit_covariance": "_api.covariance",
+    "fit_groups": "_api.groups",
     "fit_path": "_api.fitting",
     "graphical_lasso": "_glasso.api",
     "load": "_results.store",
@@ -61,10 +69,15 @@ __all__ = [
     "InputError",
     "__version__",
     "cluster",
+    "compare_groups",
     "convert",
+    "covariance",
     "edge_table",
+    "edge_tests",
     "export",
     "fit",
+    "fit_covariance",
+    "fit_groups",
     "fit_path",
     "graphical_lasso",
     "load",

@@ -3,6 +3,8 @@
 import os
 import sys
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 
 class DistglassoError(Exception):
@@ -35,6 +37,12 @@ class DataWarning(UserWarning):
 
 class ConvergenceWarning(UserWarning):
     """A fit stopped short of what was asked."""
+
+
+def listing(items: Any, show: Callable[[Any], str] = repr) -> str:
+    """The first few of a list or an array, for a message."""
+    shown = [show(item.item() if type(item).__module__ == "numpy" else item) for item in items[:5]]
+    return ", ".join(shown) + (f" and {len(items) - 5:,} more" if len(items) > 5 else "")
 
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:

@@ -9,6 +9,7 @@ from scipy import linalg
 from scipy.special import logsumexp
 
 from distglasso._api.fitting import fit
+from distglasso._api.scoring import score_samples
 from distglasso._errors import InputError
 from distglasso._extras import require
 from distglasso._glasso.api import graphical_lasso
@@ -31,6 +32,8 @@ class GammaLasso(EmpiricalCovariance):
         Robustness: "auto" or a number. 0 is the plain graphical lasso.
     standardize
         None, "sd" or "mad": scale each feature before the penalty applies.
+    missing, outliers, factors
+        As in `fit`, but NaN is refused unless `missing` allows it.
     score_gamma
         The γ of `score`. "auto" depends only on the number of features, so that all the
         candidates of a search are judged alike. 0 gives scikit-learn's log-likelihood.
@@ -60,6 +63,18 @@ class GammaLasso(EmpiricalCovariance):
         The Dataset that `fit` returned, or None for a precomputed covariance.
     n_features_in_, feature_names_in_
         As in any estimator.
+
+    References
+    ----------
+    Hirose, K., Fujisawa, H. and Sese, J. (2017). Robust sparse Gaussian graphical modeling.
+    Journal of Multivariate Analysis 161, 172-190.
+
+    Examples
+    --------
+    >>> import distglasso as dg
+    >>> X = dg.simulate(500, 6, contamination=0.1)["data"].values
+    >>> dg.GammaLasso(alpha=0.1).fit(X).precision_.shape
+    (6, 6)
     """
 
     # `fit` checks the values, and the base class's list names an argument that we lack.
@@ -72,6 +87,9 @@ class GammaLasso(EmpiricalCovariance):
         *,
         gamma: float | str = "auto",
         standardize: str | None = None,
+        missing: str = "raise",
+        outliers: str = "auto",
+        factors: int | str | None = None,
         score_gamma: float | str = "auto",
         mode: str = "cd",
         covariance: str | None = None,
@@ -85,6 +103,9 @@ class GammaLasso(EmpiricalCovariance):
         self.alpha = alpha
         self.gamma = gamma
         self.standardize = standardize
+        self.missing = missing
+        self.outliers = outliers
+        self.factors = factors
         self.score_gamma = score_gamma
         self.mode = mode
         self.covariance = covariance
@@ -95,16 +116,23 @@ class GammaLasso(EmpiricalCovariance):
         self.eps = eps
         self.assume_centered = assume_centered
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Fit to the rows of X. `y` is ignored."""
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing != "raise"
+        return tags
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit to the rows of X. Whole-number weights equal repeated rows, and `y` is ignored."""
         if self.mode not in ("cd", "lars"):
             raise InputError(f"mode must be 'cd' or 'lars', not {self.mode!r}.")
         if self.covariance not in (None, "precomputed"):
             raise InputError(f"covariance must be None or 'precomputed', not {self.covariance!r}.")
         self._scoring_gamma(2)
-        X = validate_data(self, X, ensure_min_features=2, ensure_min_samples=2)
+        X = validate_data(self, X, ensure_min_features=2, ensure_min_samples=2, **self._finite())
         if self.covariance is None:
-            self._fit_samples(X)
+            self._fit_samples(X, None if sample_weight is None else np.asarray(sample_weight))
+        elif sample_weight is not None:
+            raise InputError("A precomputed covariance has no samples to weigh.")
         else:
             self._fit_covariance(X)
         kept = np.ix_(self._kept(), self._kept())
@@ -112,6 +140,10 @@ class GammaLasso(EmpiricalCovariance):
         inverse = linalg.cho_solve(factor, np.eye(len(factor[0])))
         self.covariance_ = np.zeros_like(self.precision_)
         self.covariance_[kept] = (inverse + inverse.T) / 2
+        if self.model_ is not None and "loadings" in self.model_:
+            self.covariance_[kept] += (
+                self.model_["loadings"].values @ self.model_["loadings"].values.T
+            )
         return self
 
     def score(self, X_test: Any, y: Any = None) -> float:
@@ -122,7 +154,7 @@ class GammaLasso(EmpiricalCovariance):
         """
         distances = self.mahalanobis(X_test)
         kept = self._kept()
-        log_det = np.linalg.slogdet(self.precision_[np.ix_(kept, kept)])[1]
+        log_det = -np.linalg.slogdet(self.covariance_[np.ix_(kept, kept)])[1]
         log_peak = (log_det - len(kept) * math.log(2 * math.pi)) / 2
         gamma = self._scoring_gamma(self.n_features_in_)
         if gamma == 0:
@@ -133,7 +165,10 @@ class GammaLasso(EmpiricalCovariance):
     def mahalanobis(self, X: Any) -> np.ndarray:
         """Each row's squared Mahalanobis distance."""
         check_is_fitted(self)
-        centred = validate_data(self, X, reset=False) - self.location_
+        X = validate_data(self, X, reset=False, **self._finite())
+        if self.model_ is not None and (self.factors or np.isnan(X).any()):
+            return score_samples(X[:, self._kept()], self.model_)["distance"].values
+        centred = X - self.location_
         with np.errstate(over="ignore", invalid="ignore"):
             distances = np.einsum("ij,ij->i", centred @ self.precision_, centred)
         # The rows are finite, so NaN can only come from overflow.
@@ -144,7 +179,10 @@ class GammaLasso(EmpiricalCovariance):
         check_is_fitted(self)
         return self.precision_
 
-    def _fit_samples(self, X: np.ndarray) -> None:
+    def _finite(self) -> dict[str, Any]:
+        return {"ensure_all_finite": self.missing == "raise" or "allow-nan"}
+
+    def _fit_samples(self, X: np.ndarray, weights: np.ndarray | None) -> None:
         import pandas as pd
 
         labels = pd.Index(getattr(self, "feature_names_in_", range(X.shape[1])))
@@ -154,6 +192,10 @@ class GammaLasso(EmpiricalCovariance):
             self.alpha,
             gamma=self.gamma,
             standardize=self.standardize,
+            missing=self.missing,
+            outliers=self.outliers,
+            sample_weight=weights,
+            factors=self.factors,
             tol=self.tol,
             max_iter=self.max_iter,
             assume_centered=self.assume_centered,
@@ -161,7 +203,12 @@ class GammaLasso(EmpiricalCovariance):
         )
         kept = labels.get_indexer(model["feature"].values) if named else model["feature"].values
         self.model_: Any = model
-        self.location_ = np.zeros(len(labels)) if self.assume_centered else X[0].astype(float)
+        first = X[0 if weights is None else np.argmax(weights > 0)]
+        self.location_ = (
+            np.zeros(len(labels))
+            if self.assume_centered
+            else np.nan_to_num(first, copy=True).astype(float)
+        )
         self.location_[kept] = model["location"].values
         self.precision_ = np.zeros((len(labels), len(labels)))
         self.precision_[np.ix_(kept, kept)] = model["precision"].values

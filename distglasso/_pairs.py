@@ -1,7 +1,9 @@
 """Sets of feature pairs, and symmetric matrices that are stored on them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -70,12 +72,41 @@ class Symmetric:
     def from_diagonal(cls, diagonal: np.ndarray) -> "Symmetric":
         return cls(diagonal, Pairs.none(len(diagonal)), np.empty(0))
 
+    @classmethod
+    def from_dense(cls, matrix: np.ndarray, pairs: Pairs | None = None) -> "Symmetric":
+        pairs = Pairs.every(len(matrix)) if pairs is None else pairs
+        return cls(matrix.diagonal().copy(), pairs, matrix.take(pairs.codes))
+
+    @classmethod
+    def from_parts(
+        cls, size: int, members: Sequence[np.ndarray], parts: Sequence["Symmetric"]
+    ) -> "Symmetric":
+        """The block-diagonal matrix with each part on its sorted `members`."""
+        diagonal, codes = np.empty(size), []
+        for own, part in zip(members, parts, strict=True):
+            diagonal[own] = part.diagonal
+            codes.append(own[part.pairs.rows] * size + own[part.pairs.cols])
+        order = np.argsort(joined := np.concatenate(codes), kind="stable")
+        values = np.concatenate([part.values for part in parts])
+        return cls(diagonal, Pairs(size, joined[order]), values[order])
+
+    def among(self, members: np.ndarray) -> "Symmetric":
+        """The matrix of some sorted features."""
+        place = np.full(self.pairs.size, -1)
+        place[members] = np.arange(len(members))
+        rows, cols = place[self.pairs.rows], place[self.pairs.cols]
+        inside = (rows >= 0) & (cols >= 0)
+        pairs = Pairs(len(members), (rows * len(members) + cols)[inside])
+        return Symmetric(self.diagonal[members], pairs, self.values[inside])
+
+    def where(self, keep: np.ndarray) -> "Symmetric":
+        return Symmetric(self.diagonal, self.pairs.where(keep), self.values[keep])
+
     def on(self, pairs: Pairs, fill: float = 0.0) -> "Symmetric":
         return Symmetric(self.diagonal, pairs, self.pairs.carry(self.values, pairs, fill))
 
     def without_zeros(self) -> "Symmetric":
-        keep = self.values != 0
-        return Symmetric(self.diagonal, self.pairs.where(keep), self.values[keep])
+        return self.where(self.values != 0)
 
     def times(self, factor: float) -> "Symmetric":
         return Symmetric(self.diagonal * factor, self.pairs, self.values * factor)
@@ -92,6 +123,23 @@ class Symmetric:
             product += np.bincount(j, self.values * vector[k], p)
             product += np.bincount(k, self.values * vector[j], p)
         return product
+
+    def neighbours(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Row j has the entries values[starts[j]:starts[j + 1]] in the columns `others`, off the
+        diagonal. Returns starts, others and values."""
+        rows = np.concatenate([self.pairs.cols, self.pairs.rows])
+        order = np.argsort(rows, kind="stable")
+        others = np.concatenate([self.pairs.rows, self.pairs.cols])[order].astype(np.uint32)
+        starts = np.searchsorted(rows[order], np.arange(self.pairs.size + 1)).astype(np.uint64)
+        return starts, others, np.tile(self.values, 2)[order]
+
+    def sparse(self) -> Any:
+        """As a SciPy CSR array."""
+        from scipy.sparse import csr_array
+
+        own, pairs = np.arange(self.pairs.size), self.pairs
+        at = np.r_[own, pairs.rows, pairs.cols], np.r_[own, pairs.cols, pairs.rows]
+        return csr_array((np.r_[self.diagonal, self.values, self.values], at), (len(own),) * 2)
 
     def dense(self) -> np.ndarray:
         matrix = np.diag(self.diagonal)

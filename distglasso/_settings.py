@@ -19,3 +19,14 @@ def sample_rows(n_features: int, cells: int, most: int) -> int:
     """Rows in the pilot sample. Data with at most twice as many is fitted in memory."""
     default = min(max(cells // n_features, 2048), most)
     return int(dask.config.get("distglasso.sample-rows", default))
+
+
+def dense_features() -> int | None:
+    """The most features for which p × p arrays are used. None: work it out."""
+    most = dask.config.get("distglasso.dense-features", None)
+    return None if most is None else int(most)
+
+
+def largest_component(default: int) -> int:
+    """The most features in one connected part of a wider table's graph."""
+    return int(dask.config.get("distglasso.largest-component", default))

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from distglasso._engine.cleaning import listing
-from distglasso._errors import InputError
+from distglasso._errors import InputError, listing
 
 
 def positions(wanted: np.ndarray, labels: Any, holder: str) -> np.ndarray:

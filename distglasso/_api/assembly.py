@@ -8,30 +8,35 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from distglasso._api.regressors import labels_of
+from distglasso._api.side import Opened
 from distglasso._choice.selection import Selection
 from distglasso._choice.stages import Estimate
 from distglasso._engine.fitter import Fitter
 from distglasso._engine.table import Table
 from distglasso._mm.state import Fit, Report, Status
-from distglasso._mm.summary import Distances
 from distglasso._pairs import Symmetric
-from distglasso._results.model import MATRIX, dataset, matrices, partial_correlation
-from distglasso._sources.source import Source
-from distglasso._statistics.outliers import clean_law
+from distglasso._results.lazy import matrices
+from distglasso._results.model import MATRIX, dataset, partial_correlation
+from distglasso._statistics.block import Scaling
+from distglasso._statistics.distances import weigh_rows
+from distglasso._statistics.methods import Method
+from distglasso._statistics.moments import Weighting
+from distglasso._statistics.outliers import clean_law, gaussian_law
 from distglasso._version import __version__
 
 Variables = dict[str, tuple[tuple[str, ...], Any]]
 
 
 def assemble(
-    source: Source,
+    opened: Opened,
     runs: Sequence[tuple[Fitter, Sequence[Estimate]]],
     dims: tuple[str, ...],
     selection: Selection | None,
     attrs: Mapping[str, Any],
 ) -> xr.Dataset:
     """`runs` has an entry for each γ. `dims` is the part of ("gamma", "alpha") to keep."""
-    table, method = runs[0][0].table, runs[0][0].method
+    table, method, source = runs[0][0].table, runs[0][0].method, opened.input.source
     p, scaling = table.size, table.scaling
     sizes = {"gamma": len(runs), "alpha": len(runs[0][1])}
     shape = tuple(sizes[dim] for dim in dims)
@@ -46,11 +51,13 @@ def assemble(
 
     precisions = [fit.precision if fit.usable else None for fit in fits]
     reports = [fit.report if fit.usable else Report() for fit in fits]
-    locations = [fit.point.weighting.location if fit.usable else np.full(p, np.nan) for fit in fits]
+    blank = np.full(p, np.nan)
+    models = [fit.point.weighting if fit.usable else None for fit in fits]
+    locations = [scaling.centre + scaling.unit * one.location if one else blank for one in models]
     variables: Variables = {
         "precision": square([one and one.scaled(1 / scaling.unit) for one in precisions]),
         "partial_correlation": square([one and partial_correlation(one) for one in precisions]),
-        "location": each([scaling.centre + scaling.unit * one for one in locations], "feature"),
+        "location": each(locations, "feature"),
         "scale": (("feature",), table.scale),
         "n_edges": each([fit.n_edges for fit in fits]),
         "converged": each([fit.status is Status.CONVERGED for fit in fits]),
@@ -59,7 +66,7 @@ def assemble(
     }
     for name in ("objective", "kkt", "effective_samples", "contamination"):
         variables[name] = each([getattr(report, name) for report in reports])
-    for name, values in zip(("mean", "sd", "skew"), _laws(table, fits).T, strict=True):
+    for name, values in zip(("mean", "sd", "skew"), _laws(table, method, fits).T, strict=True):
         variables[f"distance_{name}"] = each(values)
 
     solved = [(one.penalty, fitter) for fitter, estimates in runs for one in estimates]
@@ -76,6 +83,28 @@ def assemble(
     if scaling.transform is not None:
         variables["transform_values"] = (("knot", "feature"), scaling.transform.values)
         variables["transform_scores"] = (("knot", "feature"), scaling.transform.scores)
+    if logarithm := table.passes.transform:
+        variables["transform_zero"] = (("feature",), logarithm.zero[scaling.positions])
+    if (limits := scaling.limits) and limits.most:
+        for name, bound in zip(("cell_low", "cell_high"), limits.bounds, strict=True):
+            variables[name] = (("feature",), scaling.unit * bound)
+        variables["cell_centre"] = (("feature",), scaling.centre)
+        variables["most_bad_cells"] = ((), limits.most)
+    if (design := scaling.design) and scaling.slopes is not None:
+        # From scaled regressors to the covariates' own units, with the location at their zero.
+        slopes = [_slopes(one, scaling) / design.unit[:, None] for one in models]
+        variables["coefficients"] = each(slopes, "covariate", "feature")
+        shifted = [at - design.centre @ one for at, one in zip(locations, slopes, strict=True)]
+        variables["location"] = each(shifted, "feature")
+        if "cell_low" in variables:
+            variables["cell_coefficients"] = (("covariate", "feature"), scaling.slopes)
+    count = getattr(runs[0][0].structure, "count", 0)
+    if count:
+        absent = np.full((p, count), np.nan)
+        loadings = [one.loadings.free if one and one.loadings else absent for one in models]
+        variables["loadings"] = each(
+            [one * scaling.unit[:, None] for one in loadings], "feature", "factor"
+        )
     if not dims:
         variables["objective_history"] = (("iteration",), np.array(fits[0].objectives))
     if selection is not None:
@@ -87,45 +116,70 @@ def assemble(
         name: (name, values) if name in dims else values[0]
         for name, values in (("gamma", gammas), ("alpha", alphas))
     }
+    if opened.covariates:
+        coords["covariate"] = ("covariate", np.array(labels_of(opened.covariates), object))
+    if count:
+        coords["factor"] = ("factor", np.arange(1, count + 1))
     labels = source.features["feature"].values
     dropped = {kind: labels[at].tolist() for kind, at in table.dropped.items()}
     facts = {
         "distglasso_version": __version__,
         **attrs,
         **{name: value for name, value in method.tuning.items() if name != "gamma"},
-        "n_samples": table.count,
+        "n_samples": table.used,
         "n_passes": table.passes.count,
-        "n_dropped_samples": table.length - table.count,
+        "n_dropped_samples": table.length - table.used,
         "n_dropped_features": len(labels) - p,
         "dropped_features": json.dumps(dropped, default=str),
         "labelled": int(source.labelled),
+        "outliers": "cells" if "cell_low" in variables else "rows",
     }
+    counts = {"n_repeated_samples": table.repeated, "n_bad_cells": table.bad_cells}
+    facts |= {name: count for name, count in counts.items() if count}
+    if table.sample.side.weights is not None:
+        facts["total_weight"] = table.count
+    if opened.covariates:
+        facts["covariates"] = json.dumps([one._asdict() for one in opened.covariates])
+    if not scaling.free_location:
+        facts["assume_centered"] = 1
     features = (
         source.features if p == len(labels) else source.features.isel(feature=scaling.positions)
     )
     return dataset(variables, features, coords, facts)
 
 
-def _laws(table: Table, fits: Sequence[Fit]) -> np.ndarray:
+def _slopes(model: Weighting | None, scaling: Scaling) -> np.ndarray:
+    assert scaling.slopes is not None
+    if model is None:
+        return scaling.slopes * np.nan
+    return scaling.slopes + (0 if model.slopes is None else model.slopes * scaling.unit)
+
+
+def _laws(table: Table, method: Method, fits: Sequence[Fit]) -> np.ndarray:
     laws = np.full((len(fits), 3), math.nan)
-    usable = [i for i, fit in enumerate(fits) if fit.usable]
-    distances = Distances([fits[i].point.weighting for i in usable]).of_rows(table.sample)
-    for i, line in zip(usable, distances, strict=True):
-        laws[i] = clean_law(line, fits[i].report.contamination)
+    for law, fit in zip(laws, fits, strict=True):
+        if fit.usable and table.ideal:
+            # The rows that stand for a covariance are no sample, but the law follows from it.
+            law[:] = gaussian_law(fit.point.weighting.marginal.dense(), _covariance(table))
+        elif fit.usable:
+            weighed = weigh_rows(table.sample, method, fit.point.weighting)
+            law[:] = clean_law(weighed.whole_distances(), fit.report.contamination)
     return laws
 
 
+def _covariance(table: Table) -> np.ndarray:
+    z = table.sample.standardised()[0]
+    return z.T @ z / len(z)
+
+
 def _selection_variables(selection: Selection, p: int) -> Variables:
-    rows = [
-        (one.alpha, one.score.value, one.score.error, one.fit.n_edges, len(one.failures))
-        for one in selection.candidates
-    ]
-    columns = zip(
-        ("alpha", "score", "error", "edges", "failed"), zip(*rows, strict=True), strict=True
-    )
+    names = ("alpha", "edges", "score", "error", "failed")
     variables: Variables = {
-        f"candidate_{name}": (("candidate",), np.array(values)) for name, values in columns
+        f"candidate_{name}": (("candidate",), np.array(values))
+        for name, values in zip(names, zip(*selection.candidates, strict=True), strict=False)
     }
     if selection.frequency is not None:
         variables["edge_frequency"] = (MATRIX, matrices([selection.frequency], p, ()))
+    if selection.evidence is not None:
+        variables["independent_samples"] = ((), selection.evidence.independent_samples)
     return variables

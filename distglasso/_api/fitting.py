@@ -2,15 +2,17 @@
 
 import os
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
 
-from distglasso._api.arguments import choice, count, distinct, flag, is_list, number
-from distglasso._api.session import Options, run
+from distglasso._api.arguments import count, distinct, flag, is_list, number
+from distglasso._api.options import Options, Reading, single_task
+from distglasso._api.session import run
+from distglasso._api.side import open_input
 from distglasso._choice.tasks import PathTask, SingleTask
 from distglasso._errors import InputError
-from distglasso._sources.opening import open_source
 
 
 def fit(
@@ -19,6 +21,7 @@ def fit(
     *,
     edges: int | None = None,
     select: str | None = None,
+    fdr: float | None = None,
     adaptive: bool | None = None,
     refit: bool = False,
     folds: int = 5,
@@ -31,7 +34,12 @@ def fit(
     nu: float | None = None,
     beta: float | None = None,
     standardize: str | None = None,
-    missing: str = "drop-samples",
+    missing: str = "auto",
+    outliers: str = "auto",
+    transform: str | None = None,
+    sample_weight: Any = None,
+    covariates: Any = None,
+    factors: int | str | None = None,
     penalty_weights: Any = None,
     assume_centered: bool = False,
     tol: float = 1e-6,
@@ -49,7 +57,9 @@ def fit(
     """Learn which features depend directly on which, despite outliers.
 
     Minimises the negative γ-likelihood of a Gaussian plus (α / 2) Σ P_jk |ω_jk|. Name at most one
-    of `alpha`, `edges` and `select`; with none, EBIC chooses α for an adaptive fit.
+    of `alpha`, `edges`, `select` and `fdr`. With none, this is the plain call: it sets aside
+    repeated rows and redundant features, works out how many independent samples the data is
+    worth, and keeps the edges that this much evidence supports.
 
     Parameters
     ----------
@@ -61,9 +71,11 @@ def fit(
         Find the α that gives this many edges, or the nearest count that any α gives.
     select : {"ebic", "cv", "stars"}, optional
         Choose α by extended BIC, held-out γ-likelihood or stability across subsamples.
+    fdr : float, optional
+        Keep the edges that pass at this false discovery rate, such as 0.05.
     adaptive : bool, optional
-        Fit a second stage with P = 1 / |Ω| from a first. By default only where EBIC or
-        cross-validation chooses α.
+        Fit a second stage with P = 1 / |Ω| from a first. By default wherever α is chosen for
+        you, but not by "stars".
     refit : bool
         Fit the chosen graph again with no penalty on its edges.
     folds, contiguous : int, bool
@@ -83,8 +95,22 @@ def fit(
         For "t", the degrees of freedom (1); for "density-power", the power (0.05).
     standardize : {None, "sd", "mad"}
         Apply α to features divided by this spread. Results stay in the data's units.
-    missing : {"drop-samples", "drop-features", "raise"}
-        What to do with NaN and infinities.
+    missing : {"auto", "keep", "drop-samples", "drop-features", "raise"}
+        What to do with NaN and infinities. "keep" fits the values that are there. "auto" drops
+        incomplete samples if they are few (3% in the plain call, else half), and else keeps them.
+    outliers : {"auto", "rows", "cells"}
+        "cells" treats single wild values as missing, and still discounts whole samples. The
+        plain call chooses it where many samples hold such a value.
+    transform : {None, "ranks", "log", "clr"}
+        Fit normal scores, logarithms, or the centred log-ratios of a composition. A zero counts
+        as half of its feature's smallest positive value.
+    sample_weight : array or name, optional
+        A weight for each sample. Whole numbers equal repeated rows.
+    covariates : array, DataFrame, name or names, optional
+        Numbers and categories whose linear effect is removed within the fit. Write "C(batch)"
+        for a category that is stored as numbers.
+    factors : int or "auto", optional
+        Fit the graph beside this many hidden common causes.
     penalty_weights : square array, DataFrame or DataArray, optional
         P, matched by label if it has labels. 0 leaves a pair free, inf forbids it, and a
         diagonal is penalised as given.
@@ -124,32 +150,57 @@ def fit(
         If the weights collapse onto a few rows. It names a γ that works.
     InputError
         If the data or an argument cannot be used.
+
+    References
+    ----------
+    Hirose, K., Fujisawa, H. and Sese, J. (2017). Robust sparse Gaussian graphical modeling.
+    Journal of Multivariate Analysis 161, 172-190.
+
+    Examples
+    --------
+    >>> import distglasso as dg
+    >>> data = dg.simulate(2000, 10, graph="chain", model="ii", contamination=0.2)
+    >>> model = dg.fit(data)
+    >>> round(float(model.contamination), 1)
+    0.2
+    >>> int(dg.fit(data, edges=5).n_edges)
+    5
     """
-    named = [
-        n for n, v in (("alpha", alpha), ("edges", edges), ("select", select)) if v is not None
-    ]
-    if len(named) > 1:
-        raise InputError(f"{' and '.join(named)} each decide the penalty. Give only one of them.")
-    if is_list(alpha) or is_list(gamma):
+    if is_list(gamma):
         raise InputError("fit takes one alpha and one gamma. For lists, use fit_path.")
-    select = choice("select", select if named else "ebic", [None, "ebic", "cv", "stars"])
-    if flag("contiguous", contiguous) and select != "cv":
+    task = replace(
+        single_task(alpha, edges, select, fdr, adaptive, refit, max_edges),
+        folds=count("folds", folds, 2),
+        contiguous=flag("contiguous", contiguous),
+        subsamples=count("subsamples", subsamples, 2),
+        seed=count("seed", seed, 0),
+    )
+    if contiguous and select != "cv":
         raise InputError(
             "contiguous describes the folds of select='cv'. Add that, or leave it out."
         )
-    task = SingleTask(
-        None if alpha is None else number("alpha", alpha),
-        None if edges is None else count("edges", edges, 0),
-        select,
-        select in ("ebic", "cv") if adaptive is None else flag("adaptive", adaptive),
-        flag("refit", refit),
-        count("folds", folds, 2),
-        bool(contiguous),
-        count("subsamples", subsamples, 2),
-        None if max_edges is None else count("max_edges", max_edges, 0),
-        count("seed", seed, 0),
+    options = Options(
+        method=method,
+        gamma=gamma,
+        nu=nu,
+        beta=beta,
+        standardize=standardize,
+        missing=missing,
+        outliers=outliers,
+        transform=transform,
+        sample_weight=sample_weight,
+        covariates=covariates,
+        factors=factors,
+        penalty_weights=penalty_weights,
+        assume_centered=assume_centered,
+        tol=tol,
+        max_iter=max_iter,
+        client=client,
+        checkpoint=checkpoint,
+        progress=progress,
     )
-    return _run(data, task, locals())
+    reading = Reading(dim, variable, transpose, storage_options, allow_unwritten, table_options)
+    return _run(data, reading, task, options)
 
 
 def fit_path(
@@ -164,7 +215,12 @@ def fit_path(
     nu: float | None = None,
     beta: float | None = None,
     standardize: str | None = None,
-    missing: str = "drop-samples",
+    missing: str = "auto",
+    outliers: str = "auto",
+    transform: str | None = None,
+    sample_weight: Any = None,
+    covariates: Any = None,
+    factors: int | str | None = None,
     penalty_weights: Any = None,
     assume_centered: bool = False,
     tol: float = 1e-6,
@@ -186,6 +242,8 @@ def fit_path(
 
     Parameters
     ----------
+    data : path, URL, array, DataFrame or xarray object
+        Samples by features.
     alphas : int or list of float
         The penalties, or how many to space evenly in the logarithm from α_max down.
     alpha_min_ratio : float
@@ -197,6 +255,20 @@ def fit_path(
     -------
     xarray.Dataset
         A model with the dimension `alpha`, descending. `path.isel(alpha=k)` is a model.
+
+    References
+    ----------
+    Hirose, K., Fujisawa, H. and Sese, J. (2017). Robust sparse Gaussian graphical modeling.
+    Journal of Multivariate Analysis 161, 172-190.
+
+    Examples
+    --------
+    >>> import distglasso as dg
+    >>> path = dg.fit_path(dg.simulate(500, 10, contamination=0.1), alphas=4)
+    >>> path.precision.shape
+    (4, 10, 10)
+    >>> int(path.n_edges[0])
+    0
     """
     if isinstance(alphas, float):
         raise InputError(f"alphas is a count or a list. For one penalty, write [{alphas!r}].")
@@ -210,12 +282,30 @@ def fit_path(
         flag("adaptive", adaptive),
         flag("refit", refit),
     )
-    return _run(data, task, locals())
+    options = Options(
+        method=method,
+        gamma=gamma,
+        nu=nu,
+        beta=beta,
+        standardize=standardize,
+        missing=missing,
+        outliers=outliers,
+        transform=transform,
+        sample_weight=sample_weight,
+        covariates=covariates,
+        factors=factors,
+        penalty_weights=penalty_weights,
+        assume_centered=assume_centered,
+        tol=tol,
+        max_iter=max_iter,
+        client=client,
+        checkpoint=checkpoint,
+        progress=progress,
+    )
+    reading = Reading(dim, variable, transpose, storage_options, allow_unwritten, table_options)
+    return _run(data, reading, task, options)
 
 
-_READING = ("dim", "variable", "transpose", "storage_options", "allow_unwritten", "table_options")
-
-
-def _run(data: Any, task: SingleTask | PathTask, given: Mapping[str, Any]) -> xr.Dataset:
-    options = Options(**{name: given[name] for name in Options.__dataclass_fields__})
-    return run(open_source(data, **{name: given[name] for name in _READING}), task, options)
+def _run(data: Any, reading: Reading, task: SingleTask | PathTask, options: Options) -> xr.Dataset:
+    side = options.sample_weight, options.covariates
+    return run(open_input(data, reading, *side, centred=options.assume_centered), task, options)

@@ -9,7 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distglasso._choice.diagnostics import memory_of
 from distglasso._engine.fitter import Fitter
+from distglasso._errors import InputError, listing
 from distglasso._mm.state import Fit
 from distglasso._mm.summary import Plan, Query
 from distglasso._pairs import Pairs, Symmetric
@@ -29,8 +31,13 @@ class Score(NamedTuple):
     frequency: Symmetric | None = None
 
 
-def _log_choose(n: int, k: int) -> float:
-    return math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1)
+def ebic_size(edges: int, p: int, n: float) -> float:
+    """What EBIC charges for a graph."""
+    pairs = p * (p - 1) // 2
+    # Chen and Chen's term, held at its peak so that dense graphs are not favoured.
+    k = min(edges, pairs // 2)
+    graphs = math.lgamma(pairs + 1) - math.lgamma(k + 1) - math.lgamma(pairs - k + 1)
+    return edges * math.log(n) + 2 * _EBIC_WEIGHT * graphs
 
 
 class Criterion(ABC):
@@ -40,6 +47,8 @@ class Criterion(ABC):
         self.fitter = fitter
         # The subsets to fit beside all the rows, and the share of the rows in each.
         self.parts: list[tuple[Subset, float]] = []
+        # What the user should know of the data.
+        self.cautions: list[str] = []
 
     @abstractmethod
     def score(self, whole: Sequence[Fit], parts: Sequence[Sequence[Fit]]) -> list[Score]:
@@ -58,15 +67,14 @@ class Ebic(Criterion):
     def score(self, whole: Sequence[Fit], parts: Sequence[Sequence[Fit]]) -> list[Score]:
         start, table = self.fitter.start.report, self.fitter.table
         # One sample size for all α: else the deviance's arbitrary constant would take part.
-        n = start.effective_samples / start.rows * table.count
-        pairs, scores = table.size * (table.size - 1) // 2, []
-        for fit in whole:
-            edges = max(fit.n_edges, 0)
-            # Chen and Chen's term, held at its peak so that dense graphs are not favoured.
-            graphs = _log_choose(pairs, min(edges, pairs // 2))
-            size = edges * math.log(n) + 2 * _EBIC_WEIGHT * graphs
-            scores.append(Score(n * (fit.report.deviance - self.fitter.log_volume) + size))
-        return scores
+        n = start.effective_samples / start.samples * table.count
+        return [
+            Score(
+                n * (fit.report.deviance - self.fitter.log_volume)
+                + ebic_size(max(fit.n_edges, 0), table.size, n)
+            )
+            for fit in whole
+        ]
 
 
 class CrossValidation(Criterion):
@@ -79,6 +87,34 @@ class CrossValidation(Criterion):
             (Subset(low, high, None if contiguous else seed, inside=False), 1 - 1 / folds)
             for low, high in pairwise(cuts)
         ]
+        self._leave_out_flat_folds()
+        if not contiguous and (memory := float(np.median(memory_of(fitter, fitter.start)))) > 1.3:
+            self.cautions.append(
+                f"Samples depend on their neighbours, as in a time series ({memory:.2g} are worth "
+                "one), so random folds see each other's values and choose too many edges. Pass "
+                "contiguous=True, or use the plain call."
+            )
+
+    def _leave_out_flat_folds(self) -> None:
+        """A feature that varies in only one fold cannot be fitted without that fold."""
+        sample, sound = self.fitter.table.sample, []
+        values = np.where(np.isfinite(sample.values), sample.values, np.nan)
+        varies = np.fmin.reduce(values) < np.fmax.reduce(values)
+        for number, part in enumerate(self.parts, 1):
+            own = values[part[0].contains(sample.numbers)]
+            flat = varies & ~(
+                np.fmin.reduce(own, initial=np.inf) < np.fmax.reduce(own, initial=-np.inf)
+            )
+            if not flat.any():
+                sound.append(part)
+                continue
+            self.cautions.append(
+                f"Fold {number} of {len(self.parts)} was not scored, as "
+                f"{listing(self.fitter.table.labels[flat])} is constant in all the other folds."
+            )
+        if not sound:
+            raise InputError(f"{self.cautions[0]} Drop that feature, or use select='ebic'.")
+        self.parts = sound
 
     def score(self, whole: Sequence[Fit], parts: Sequence[Sequence[Fit]]) -> list[Score]:
         fitter, p = self.fitter, self.fitter.table.size
@@ -95,7 +131,9 @@ class CrossValidation(Criterion):
             counts, losses = np.array(
                 [
                     (rows.count, judge.loss(rows.log_mean_weight, 0, logdet + fitter.log_volume, p))
-                    for logdet, rows in [(fit.point.logdet, next(held_out)) for fit in parts[i]]
+                    for logdet, rows in [
+                        (fit.point.marginal_logdet, next(held_out)) for fit in parts[i]
+                    ]
                     if rows.count
                 ]
             ).T

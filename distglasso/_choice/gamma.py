@@ -6,10 +6,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from distglasso._engine.cleaning import listing
 from distglasso._engine.fitter import Controls, Fitter
 from distglasso._engine.table import Table
-from distglasso._errors import CollapseError, InputError
+from distglasso._errors import CollapseError, InputError, listing
 from distglasso._statistics.methods import Gamma, Method, gamma_cap
 
 Result = TypeVar("Result")
@@ -42,10 +41,10 @@ def with_auto_gamma(
             return fitter, work(fitter)
         except CollapseError as error:
             why = str(error)
-            controls.progress(f"gamma {gamma:.3g} is too large: {why}")
+            table.passes.tell(f"gamma {gamma:.3g} is too large: {why}", table.streamed)
     raise CollapseError(
         f"No gamma down to {_LOWEST:g} gives a fit: {why}. If over half the rows hold wild values, "
-        "mark those as missing and pass missing='drop-features'. gamma=0 is the plain, not robust, "
+        "pass outliers='cells', or mark those values as missing. gamma=0 is the plain, not robust, "
         "graphical lasso."
     )
 
@@ -75,7 +74,7 @@ def advice(
     if not isinstance(method, Gamma):
         change = "a smaller beta" if method.power else "a larger nu"
         return f"Use {change}, a larger alpha, or method='gamma', which chooses its own tuning."
-    quiet = replace(controls, checkpoint=None, progress=lambda _: None)
+    quiet = replace(controls, checkpoint=None)
     try:
         found = with_auto_gamma(table.sample_only(), quiet, work, method.gamma)[0].method.power
     except InputError:

@@ -1,7 +1,7 @@
 """Choosing α: a grid that goes down from α_max until the criterion has seen enough."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from distglasso._errors import CollapseError, InputError
 from distglasso._mm.penalty import Penalty
 from distglasso._mm.state import Fit, Status
 from distglasso._pairs import Symmetric
+from distglasso._statistics.evidence import Evidence
 
 # The default path's step; adaptive penalties span far more decades.
 _STEP, _ADAPTIVE_STEP = 0.2 ** (1 / 9), 0.7
@@ -20,6 +21,16 @@ _FEWEST, _MOST = 10, 80
 
 
 class Candidate(NamedTuple):
+    """What a model keeps of each α that was scored."""
+
+    alpha: float
+    edges: int
+    score: float
+    error: float = math.nan
+    failed: int = 0
+
+
+class _Trial(NamedTuple):
     alpha: float
     fit: Fit
     score: Score
@@ -30,8 +41,11 @@ class Candidate(NamedTuple):
 class Selection(NamedTuple):
     chosen: Estimate
     candidates: list[Candidate]
-    frequency: Symmetric | None
-    notes: list[str]
+    frequency: Symmetric | None = None
+    # What went wrong with the search, and what is doubtful about the data.
+    notes: Sequence[str] = ()
+    cautions: Sequence[str] = ()
+    evidence: Evidence | None = None
 
 
 def select(
@@ -48,7 +62,7 @@ def select(
         penalty, stages = reweighted, list(found)
     allowed = len(penalty.weights.pairs) if adaptive else p * (p - 1) // 2  # type: ignore[union-attr]
 
-    candidates: list[Candidate] = []
+    candidates: list[_Trial] = []
     end, full = "the smallest α of the grid", 0
     for candidate in _candidates(fitter, penalty, stages, criterion, adaptive):
         if candidate.fit.n_edges > cap and candidates:
@@ -94,9 +108,12 @@ def select(
             "StARS found no stable edge. With few features one unstable pair is enough to stop "
             "it: compare select='ebic'."
         )
-    return Selection(
-        Estimate(winner.alpha, winner.fit, penalty), candidates, winner.score.frequency, notes
-    )
+    listed = [
+        Candidate(one.alpha, one.fit.n_edges, one.score.value, one.score.error, len(one.failures))
+        for one in candidates
+    ]
+    estimate = Estimate(winner.alpha, winner.fit, penalty)
+    return Selection(estimate, listed, winner.score.frequency, notes, criterion.cautions)
 
 
 def _candidates(
@@ -105,7 +122,7 @@ def _candidates(
     stages: list[tuple[Fit | None, Penalty | None]],
     criterion: Criterion,
     adaptive: bool,
-) -> Iterator[Candidate]:
+) -> Iterator[_Trial]:
     """Candidates in order, fitted a batch at a time. The batch size does not affect the choice."""
     top = fitter.alpha_max(penalty, then=math.sqrt(0.2))
     grid = top * (_ADAPTIVE_STEP if adaptive else _STEP) ** np.arange(_MOST if top else 1)
@@ -129,4 +146,4 @@ def _candidates(
         scores = criterion.score(whole, parts)
         for alpha, fit, own_fits, score in zip(alphas, whole, parts, scores, strict=True):
             failures = [one for one in (fit, *own_fits) if not one.usable]
-            yield Candidate(alpha, fit, score if fit.usable else Score(), failures)
+            yield _Trial(alpha, fit, score if fit.usable else Score(), failures)

@@ -29,24 +29,29 @@ def first_stages(
     The first fit is on features of unit variance, so the result is the same in any units.
     """
     start, table = fitter.start, fitter.table
-    kappa = fitter.method.consistency_factor(
-        start.report.log_total - math.log(start.report.count), table.size
-    )
+    kappa = fitter.method.consistency_factor(start.report.log_mean_weight, table.size)
     unit_free = Penalty("first stage", np.sqrt(kappa / start.precision.diagonal), penalty.weights)
-    effective = start.report.effective_samples / start.report.count * table.count
+    effective = start.report.effective_samples / start.report.samples * table.count
     alpha = math.sqrt(math.log(table.size) / effective) * math.exp(start.report.log_mean_power)
     fits = fitter.run(
         [Target(alpha / math.sqrt(share), unit_free, subset) for subset, share in parts]
     )
-    ones = np.ones(table.size)
 
     def reweighted(precision: Symmetric) -> Penalty:
-        given = Penalty("", ones, penalty.weights).on(precision.pairs, 1.0)
-        values = given.values / np.abs(precision.values)
-        weights = Symmetric(given.diagonal / precision.diagonal, precision.pairs, values)
-        return Penalty("adaptive", ones, weights)
+        return Penalty(
+            "adaptive", np.ones(table.size), adaptive_weights(precision, penalty.weights)
+        )
 
     return [(fit, reweighted(fit.precision) if fit.usable else None) for fit in fits]
+
+
+def adaptive_weights(precision: Symmetric, given: np.ndarray | Symmetric | None) -> Symmetric:
+    """The `given` penalty weights over |Ω|, on the edges of Ω that they do not forbid."""
+    weights = Penalty("", np.ones(precision.pairs.size), given).on(precision.pairs, 1.0)
+    values = weights.values / np.abs(precision.values)
+    return Symmetric(weights.diagonal / precision.diagonal, precision.pairs, values).where(
+        values < np.inf
+    )
 
 
 def refitted(fitter: Fitter, estimates: Sequence[Estimate]) -> list[Estimate]:

@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from distglasso._choice.criteria import Criterion, CrossValidation, Ebic, Stars
 from distglasso._choice.edges import with_edges
+from distglasso._choice.plain import FirstStage
 from distglasso._choice.selection import Selection, select
 from distglasso._choice.stages import Estimate, first_stages, refitted
 from distglasso._engine.fitter import Fitter, Target, require_usable
@@ -23,24 +24,47 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class SingleTask:
-    alpha: float | None
-    edges: int | None
-    select: str | None
-    adaptive: bool
-    refit: bool
-    folds: int
-    contiguous: bool
-    subsamples: int
-    max_edges: int | None
-    seed: int
+    alpha: float | None = None
+    edges: int | None = None
+    select: str | None = "ebic"
+    adaptive: bool = True
+    refit: bool = False
+    folds: int = 5
+    contiguous: bool = False
+    subsamples: int = 20
+    max_edges: int | None = None
+    seed: int = 0
+    # Whether the graph comes from the evidence on each pair, as in the plain call.
+    plain: bool = True
+    fdr: float | None = None
 
     @property
     def choice(self) -> str:
-        return self.select or ("edges" if self.alpha is None else "given")
+        return "fdr" if self.fdr else self.select or ("edges" if self.alpha is None else "given")
+
+    def settings(self) -> dict[str, Any]:
+        """Under the names of checkpoint format 1."""
+        return {
+            "alpha": self.alpha,
+            "edges": self.edges,
+            "select": self.select,
+            "adaptive": self.adaptive,
+            "refit": self.refit,
+            "folds": self.folds,
+            "contiguous": self.contiguous,
+            "subsamples": self.subsamples,
+            "max_edges": self.max_edges,
+            "seed": self.seed,
+        } | ({"plain": True, "fdr": self.fdr} if self.plain else {})
 
     def __call__(self, fitter: Fitter, weights: np.ndarray | None) -> Outcome:
         selection = None
-        if self.select:
+        if self.plain:
+            first = FirstStage.of(fitter, _penalty(fitter, weights, adaptive=False))
+            evidence = first.evidence(first.weights, every=self.fdr is not None)
+            selection = first.finish(first.weights, evidence, self.max_edges, self.fdr)
+            estimate = selection.chosen
+        elif self.select:
             given = _penalty(fitter, weights, adaptive=False)
             selection = select(
                 fitter, given, self._criterion(fitter), self.adaptive, self.max_edges
@@ -87,6 +111,15 @@ class PathTask:
     def choice(self) -> str:
         return "grid" if isinstance(self.alphas, int) else "given"
 
+    def settings(self) -> dict[str, Any]:
+        """Under the names of checkpoint format 1."""
+        return {
+            "alphas": self.alphas,
+            "alpha_min_ratio": self.alpha_min_ratio,
+            "adaptive": self.adaptive,
+            "refit": self.refit,
+        }
+
     def grid(self, fitter: Fitter, weights: np.ndarray | None) -> tuple[float, ...]:
         return self._grid(fitter, _penalty(fitter, weights, self.adaptive))
 
@@ -99,17 +132,26 @@ class PathTask:
                 "Every α gives the same graph, as no penalised pair of features is correlated or "
                 "allowed. Use fit(), or give alphas as a list."
             )
-        return tuple((top * np.geomspace(1, self.alpha_min_ratio, self.alphas)).tolist())
+        return tuple(top * ratio for ratio in self._ratios(self.alphas))
 
-    def __call__(self, fitter: Fitter, weights: np.ndarray | None) -> Outcome:
-        penalty = _penalty(fitter, weights, self.adaptive)
+    def _ratios(self, count: int) -> list[float]:
+        return np.geomspace(1, self.alpha_min_ratio, count).tolist()
+
+    def _estimates(self, fitter: Fitter, penalty: Penalty) -> list[Estimate]:
+        if isinstance(self.alphas, int) and (
+            fits := fitter.path(penalty, self._ratios(self.alphas))
+        ):
+            return [Estimate(fit.alpha, fit, penalty) for fit in fits]
         targets = [Target(alpha, penalty) for alpha in self._grid(fitter, penalty)]
         if self._suspect and fitter.least_share and not fitter.table.streamed:
             (fit,) = fitter.run([targets[self._suspect[-1]]])
             if fit.status is Status.COLLAPSED:
                 require_usable(fit)
         fits = fitter.run(targets)
-        estimates = [Estimate(r.alpha, fit, penalty) for r, fit in zip(targets, fits, strict=True)]
+        return [Estimate(r.alpha, fit, penalty) for r, fit in zip(targets, fits, strict=True)]
+
+    def __call__(self, fitter: Fitter, weights: np.ndarray | None) -> Outcome:
+        estimates = self._estimates(fitter, _penalty(fitter, weights, self.adaptive))
         if self.refit:
             estimates = refitted(fitter, estimates)
         collapsed = [i for i, one in enumerate(estimates) if one.fit.status is Status.COLLAPSED]

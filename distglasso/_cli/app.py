@@ -6,7 +6,7 @@ from cyclopts import App, Parameter
 
 from distglasso._cli.demo import demo
 from distglasso._cli.doctor import doctor
-from distglasso._cli.fitting import fit, path
+from distglasso._cli.fitting import fit, fit_covariance, fit_groups, path
 from distglasso._cli.models import edges, info, nodes, plot
 from distglasso._cli.reading import convert
 from distglasso._cli.report import report
@@ -14,6 +14,7 @@ from distglasso._cli.running import config
 from distglasso._cli.scoring import score
 from distglasso._cli.simulating import simulate
 from distglasso._cli.submitting import submitter
+from distglasso._cli.testing import compare_groups, edge_tests
 from distglasso._version import __version__
 
 app = App(
@@ -32,6 +33,10 @@ app = App(
 _COMMANDS: list[Callable[..., object]] = [
     fit,
     path,
+    fit_groups,
+    fit_covariance,
+    edge_tests,
+    compare_groups,
     score,
     edges,
     nodes,

@@ -1,12 +1,12 @@
-"""The commands `fit` and `path`."""
+"""The commands that fit and save a model: `fit`, `path`, `fit-groups` and `fit-covariance`."""
 
 import sys
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from cyclopts import Group, Parameter
+from cyclopts import Parameter
 
 import distglasso as dg
 from distglasso._cli.common import (
@@ -19,67 +19,12 @@ from distglasso._cli.common import (
     progress,
     protect,
 )
+from distglasso._cli.estimator import SOLVING, UNITS, WEIGHING, Solving, Units, Weighing, numbers
 from distglasso._cli.reading import Reading
 from distglasso._cli.running import Running
-from distglasso._errors import InputError
 from distglasso._progress import printable
 
 _EDGES_SHOWN = 10
-
-
-@Parameter(name="*", group=Group("The estimator"))
-@dataclass(frozen=True, kw_only=True)
-class Estimator:
-    """What to estimate.
-
-    Parameters
-    ----------
-    gamma
-        Robustness: auto (the default) or a number. A path takes a list, such as 0,0.05,0.1.
-    method
-        How samples are weighed.
-    nu
-        Degrees of freedom of --method t.
-    beta
-        Robustness of --method density-power.
-    standardize
-        Scale each feature before the penalty applies. Use mad when the units differ.
-    missing
-        What to do about missing values.
-    penalty_weights
-        A labelled CSV or .npy matrix that multiplies alpha: 0 frees a pair, inf forbids it.
-    refit
-        Estimate the chosen edges again with no penalty.
-    assume_centered
-        Hold the location at zero.
-    tol
-        Stop at this KKT residual.
-    max_iter
-        Stop after this many iterations, with a warning.
-    """
-
-    gamma: str | None = None
-    method: Literal["gamma", "gaussian", "t", "density-power", "nonparanormal"] = "gamma"
-    nu: float | None = None
-    beta: float | None = None
-    standardize: Literal["sd", "mad"] | None = None
-    missing: Literal["drop-samples", "drop-features", "raise"] = "drop-samples"
-    penalty_weights: Path | None = None
-    refit: bool = False
-    assume_centered: bool = False
-    tol: float = 1e-6
-    max_iter: int = 500
-
-    def keywords(self) -> dict[str, Any]:
-        keywords = asdict(self)
-        if self.gamma not in (None, "auto"):
-            gammas = _numbers(str(self.gamma), "--gamma takes auto, or numbers such as 0.05,0.1")
-            keywords["gamma"] = gammas if len(gammas) > 1 else gammas[0]
-        if self.penalty_weights is not None:
-            from distglasso._cli.penalties import read_penalty_weights
-
-            keywords["penalty_weights"] = read_penalty_weights(self.penalty_weights)
-        return keywords
 
 
 def fit(
@@ -90,6 +35,7 @@ def fit(
     alpha: float | None = None,
     edges: int | None = None,
     select: Literal["ebic", "cv", "stars"] | None = None,
+    fdr: float | None = None,
     adaptive: Annotated[bool | None, Parameter(negative="--no-adaptive")] = None,
     folds: int = 5,
     contiguous: bool = False,
@@ -99,7 +45,9 @@ def fit(
     checkpoint: Path | None = None,
     overwrite: Overwrite = False,
     quiet: Quiet = False,
-    estimator: Estimator = Estimator(),
+    weighing: Weighing = WEIGHING,
+    units: Units = UNITS,
+    solving: Solving = SOLVING,
     reading: Reading = READING,
     running: Running = RUNNING,
 ) -> None:
@@ -117,6 +65,8 @@ def fit(
         Find the penalty that gives this many edges.
     select
         Choose the penalty by this criterion.
+    fdr
+        Keep the edges that pass at this false discovery rate, such as 0.05.
     adaptive
         Reweigh the penalty by a first fit.
     folds
@@ -136,6 +86,7 @@ def fit(
         "alpha": alpha,
         "edges": edges,
         "select": select,
+        "fdr": fdr,
         "adaptive": adaptive,
         "folds": folds,
         "contiguous": contiguous,
@@ -144,8 +95,8 @@ def fit(
         "seed": seed,
         "checkpoint": checkpoint,
     }
-    model = _run(dg.fit, data, keywords, output, overwrite, quiet, estimator, reading, running)
-    _print_strongest(model)
+    keywords |= weighing.keywords() | asdict(units) | reading.keywords()
+    _print_strongest(_run(dg.fit, data, keywords, output, overwrite, quiet, solving, running))
 
 
 def path(
@@ -159,7 +110,9 @@ def path(
     checkpoint: Path | None = None,
     overwrite: Overwrite = False,
     quiet: Quiet = False,
-    estimator: Estimator = Estimator(),
+    weighing: Weighing = WEIGHING,
+    units: Units = UNITS,
+    solving: Solving = SOLVING,
     reading: Reading = READING,
     running: Running = RUNNING,
 ) -> None:
@@ -183,12 +136,96 @@ def path(
     keywords = {
         "alphas": int(alphas)
         if alphas.isdecimal()
-        else _numbers(alphas, "--alphas takes a count, or penalties such as 0.3,0.2,0.1"),
+        else numbers(alphas, "--alphas takes a count, or penalties such as 0.3,0.2,0.1"),
         "alpha_min_ratio": alpha_min_ratio,
         "adaptive": adaptive,
         "checkpoint": checkpoint,
     }
-    _run(dg.fit_path, data, keywords, output, overwrite, quiet, estimator, reading, running)
+    keywords |= weighing.keywords() | asdict(units) | reading.keywords()
+    _run(dg.fit_path, data, keywords, output, overwrite, quiet, solving, running)
+
+
+def fit_groups(
+    data: str,
+    /,
+    *,
+    groups: str,
+    output: Output = None,
+    checkpoint: Path | None = None,
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+    weighing: Weighing = WEIGHING,
+    solving: Solving = SOLVING,
+    reading: Reading = READING,
+    running: Running = RUNNING,
+) -> None:
+    """Fit a graph for each group of samples, with the groups sharing strength.
+
+    Parameters
+    ----------
+    data
+        A file, store, quoted glob or URL, with samples in rows.
+    groups
+        The column or coordinate that holds each sample's group, such as time.season.
+    output
+        Save the model to this Zarr store.
+    checkpoint
+        Keep the state in this folder. The same command then resumes.
+    """
+    keywords = (
+        {"groups": groups, "checkpoint": checkpoint} | weighing.keywords() | reading.keywords()
+    )
+    _run(dg.fit_groups, data, keywords, output, overwrite, quiet, solving, running)
+
+
+def fit_covariance(
+    data: str,
+    n: Annotated[float, Parameter(alias=["-n", "--samples"])],
+    *,
+    output: Output = None,
+    alpha: float | None = None,
+    edges: int | None = None,
+    fdr: float | None = None,
+    repair: bool = False,
+    standardize: Literal["sd"] | None = None,
+    refit: bool = False,
+    checkpoint: Path | None = None,
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+    solving: Solving = SOLVING,
+    reading: Reading = READING,
+    running: Running = RUNNING,
+) -> None:
+    """Fit one graph to a covariance or correlation matrix.
+
+    Parameters
+    ----------
+    data
+        A file with the square matrix. One triangle may be empty.
+    n
+        The number of samples that it came from.
+    output
+        Save the model to this Zarr store.
+    alpha
+        The penalty. By default it is chosen for you.
+    edges
+        Find the penalty that gives this many edges.
+    fdr
+        Keep the edges that pass at this false discovery rate.
+    repair
+        If the matrix is indefinite, fit the nearest one that is not.
+    standardize
+        Apply the penalty to the correlations.
+    refit
+        Estimate the chosen edges again with no penalty.
+    checkpoint
+        Keep the state in this folder. The same command then resumes.
+    """
+    keywords = {name: reading.keywords()[name] for name in ("storage_options", "table_options")}
+    keywords |= {"n": n, "alpha": alpha, "edges": edges, "fdr": fdr, "repair": repair}
+    keywords |= {"standardize": standardize, "refit": refit, "checkpoint": checkpoint}
+    model = _run(dg.fit_covariance, data, keywords, output, overwrite, quiet, solving, running)
+    _print_strongest(model)
 
 
 def _run(
@@ -198,17 +235,16 @@ def _run(
     output: str | None,
     overwrite: bool,
     quiet: bool,
-    estimator: Estimator,
-    reading: Reading,
+    solving: Solving,
     running: Running,
 ) -> Any:
     from distglasso._results.store import check_destination, save
     from distglasso._results.summary import describe
 
-    keywords = keywords | estimator.keywords() | reading.keywords()
+    keywords = keywords | solving.keywords()
     options = options_for(output, keywords)
     if output is not None:
-        protect(output, data, estimator.penalty_weights, keywords["checkpoint"])
+        protect(output, data, solving.penalty_weights, keywords["checkpoint"])
         check_destination(output, overwrite, options)
     elif not quiet:
         print("With no -o MODEL.zarr, the model will not be saved.", file=sys.stderr)
@@ -233,10 +269,3 @@ def _print_strongest(model: Any) -> None:
         print("", *align([["source", "target", "partial correlation"], *rows], 2), sep="\n")
     if len(table) > len(rows):
         print(f"and {len(table) - len(rows):,} weaker: `distglasso edges MODEL` lists them all")
-
-
-def _numbers(text: str, expected: str) -> list[float]:
-    try:
-        return [float(part) for part in text.removesuffix(",").split(",")]
-    except ValueError:
-        raise InputError(f"{expected}, not {text!r}.") from None

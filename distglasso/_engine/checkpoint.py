@@ -21,6 +21,7 @@ from distglasso._engine.keys import nearest
 from distglasso._errors import CheckpointError
 from distglasso._mm.state import Fit, Point, Report, Status
 from distglasso._pairs import Pairs, Symmetric
+from distglasso._statistics.factors import Loadings
 from distglasso._statistics.moments import Weighting
 from distglasso._statistics.subsets import Subset
 
@@ -29,7 +30,7 @@ _MANIFEST = "checkpoint.json"
 _PARTIAL = ".partial-"
 # Format 1's name for each field of a report.
 _REPORT = {
-    "rows": "count",
+    "rows": "samples",
     "effective_samples": "effective_samples",
     "objective": "objective",
     "kkt": "kkt",
@@ -113,40 +114,56 @@ class Checkpoint:
         for name, point in (("point", fit.point), ("anchor", fit.fallback)):
             if point is not None:
                 arrays |= {f"{name}_{part}": value for part, value in _flatten(point).items()}
+        if fit.scatter is not None:
+            arrays |= {
+                "scatter_diagonal": fit.scatter.diagonal,
+                "scatter_values": fit.scatter.values,
+            }
         self._write(f"{digest(key)}.npz", lambda file: np.savez(file, **arrays))
+
+    def remembered(
+        self, key: str, compute: Callable[[], dict[str, np.ndarray]]
+    ) -> dict[str, np.ndarray]:
+        """Arrays that are no fit: computed once, and read back by a resumed run."""
+        key = self._stored_key(key)
+        path = self._folder / f"{digest(key)}.npz"
+        if path.exists():
+            with _reading(path) as (_, stored):
+                return dict(stored)
+        arrays: dict[str, Any] = compute()
+        facts = np.array(json.dumps({"key": key}))
+        self._write(path.name, lambda file: np.savez(file, facts=facts, **arrays))
+        return arrays
 
     def load(self, key: str) -> Fit | None:
         path = self._folder / f"{digest(self._stored_key(key))}.npz"
         if not path.exists():
             return None
-        try:
-            with _opened(path) as (facts, arrays):
-                subset = facts["subset"] and Subset(*(facts["subset"][name] for name in _SUBSET))
-                return Fit(
-                    facts["alpha"],
-                    _point(arrays, "point", subset),
-                    facts["complete"],
-                    status=Status(facts["status"]),
-                    message=facts["message"],
-                    n_iter=facts["n_iter"],
-                    report=Report(**{own: facts["report"][name] for name, own in _REPORT.items()}),
-                    objectives=tuple(facts["objectives"]),
-                    fallback=_point(arrays, "anchor", subset)
-                    if "anchor_scalars" in arrays
-                    else None,
-                    careful=facts["careful"],
+        with _reading(path) as (facts, arrays):
+            subset = facts["subset"] and Subset(*(facts["subset"][name] for name in _SUBSET))
+            point, scatter = _point(arrays, "point", subset), None
+            if "scatter_values" in arrays:
+                scatter = Symmetric(
+                    arrays["scatter_diagonal"], point.pairs, arrays["scatter_values"]
                 )
-        except _DAMAGE as error:
-            raise CheckpointError(
-                f"The checkpoint file {path} is damaged ({error}). Delete that one file: its fit "
-                "is then done again, and the others are kept."
-            ) from error
+            return Fit(
+                facts["alpha"],
+                point,
+                facts["complete"],
+                status=Status(facts["status"]),
+                message=facts["message"],
+                n_iter=facts["n_iter"],
+                report=Report(**{own: facts["report"][name] for name, own in _REPORT.items()}),
+                objectives=tuple(facts["objectives"]),
+                fallback=_point(arrays, "anchor", subset) if "anchor_scalars" in arrays else None,
+                careful=facts["careful"],
+                scatter=scatter,
+            )
 
     def _stored_key(self, key: str) -> str:
         if key not in self._claimed:
-            near = key not in self._unclaimed and nearest(
-                key, self._unclaimed, self._settings["tol"]
-            )
+            tol = self._settings["tol"]
+            near = key not in self._unclaimed and nearest(key, self._unclaimed, tol)
             self._claimed[key] = near or key
             self._unclaimed.discard(near or key)
         return self._claimed[key]
@@ -213,6 +230,26 @@ def _opened(path: Path) -> Iterator[tuple[dict[str, Any], Mapping[str, np.ndarra
         yield json.loads(str(arrays["facts"])), arrays
 
 
+@contextmanager
+def _reading(path: Path) -> Iterator[tuple[dict[str, Any], Mapping[str, np.ndarray]]]:
+    try:
+        with _opened(path) as content:
+            yield content
+    except _DAMAGE as error:
+        raise CheckpointError(
+            f"The checkpoint file {path} is damaged ({error}). Delete that one file: its fit "
+            "is then done again, and the others are kept."
+        ) from error
+
+
+def stored_settings(folder: str | os.PathLike[str]) -> dict[str, Any]:
+    """The settings of the run that made a checkpoint, if there is one that can be read."""
+    try:
+        return dict(json.loads(Path(folder, _MANIFEST).read_text())["settings"])
+    except _DAMAGE:
+        return {}
+
+
 def _flatten(point: Point) -> dict[str, np.ndarray]:
     arrays = {
         "location": point.weighting.location,
@@ -222,6 +259,10 @@ def _flatten(point: Point) -> dict[str, np.ndarray]:
         arrays[f"{name}_diagonal"] = matrix.diagonal
         arrays[f"{name}_pairs"] = matrix.pairs.codes
         arrays[f"{name}_values"] = matrix.values
+    if point.weighting.slopes is not None:
+        arrays["slopes"] = point.weighting.slopes
+    if loadings := point.weighting.loadings:
+        arrays |= {"loadings": loadings.values, "closure": np.array(loadings.closure)}
     return arrays
 
 
@@ -235,6 +276,8 @@ def _point(arrays: Mapping[str, np.ndarray], name: str, subset: Subset | None) -
         )
         for part in ("precision", "inverse")
     )
-    return Point(
-        Weighting(location, precision, subset), inverse, *arrays[f"{name}_scalars"].tolist()
-    )
+    loadings = None
+    if f"{name}_loadings" in arrays:
+        loadings = Loadings(arrays[f"{name}_loadings"], bool(arrays[f"{name}_closure"]))
+    weighting = Weighting(location, precision, subset, arrays.get(f"{name}_slopes"), loadings)
+    return Point(weighting, inverse, *arrays[f"{name}_scalars"].tolist())

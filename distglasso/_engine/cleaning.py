@@ -1,42 +1,49 @@
-"""Which features and rows a fit uses, and what the user is told of the others."""
+"""Which features and rows have values to fit, and what the user is told of the others."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from distglasso._engine.scan import Scan
-from distglasso._errors import InputError
+from distglasso._errors import InputError, listing
 from distglasso._sources.source import Source
 
 
 class Cleaned(NamedTuple):
     scan: Scan
-    # Positions of features.
+    # Positions of features: those to fit, and the others by reason.
     kept: np.ndarray
-    missing: np.ndarray
-    constant: np.ndarray
+    dropped: dict[str, np.ndarray]
+    keeps_gaps: bool
     notes: list[str]
 
 
-def listing(items: Sequence[Any] | np.ndarray, show: Callable[[Any], str] = repr) -> str:
-    """The first few items, for a message."""
-    shown = [show(item.item() if isinstance(item, np.generic) else item) for item in items[:5]]
-    return ", ".join(shown) + (f" and {len(items) - 5:,} more" if len(items) > 5 else "")
+def clean(
+    source: Source, n: int, missing: str, spare: float, run_scan: Callable[[np.ndarray], Scan]
+) -> Cleaned:
+    """Scan the source's `n` counted rows for the wanted features, and apply the policy for gaps.
 
-
-def clean(source: Source, missing: str, run_scan: Callable[[np.ndarray], Scan]) -> Cleaned:
-    """Scan the source for the wanted features and apply the policy for missing values."""
-    n, labels = source.n_samples, source.features["feature"].values
+    `missing="auto"` drops incomplete rows if they are at most the share `spare`.
+    """
+    labels = source.features["feature"].values
     wanted = np.ones(source.n_features, bool)
     while True:
         scan = run_scan(wanted)
         marginals, gaps = scan.marginals, scan.marginals.gaps
         absent = gaps.count > 0 if missing == "drop-features" else gaps.count == n
-        varied = wanted & ~absent & (gaps.low < gaps.high)
+        varied, complete = wanted & ~absent & (gaps.low < gaps.high), marginals.count
+        keeps = missing == "keep" and bool(gaps.count[varied].any())
+        if missing == "keep":
+            break
         # Gaps in a feature that goes anyway must cost no rows. That takes a second read.
         if not (wanted & ~absent & ~varied & (gaps.count > 0)).any():
-            _check_gaps(source, missing, scan, varied)
+            keeps = (
+                missing == "auto" and complete < n and (n - complete > spare * n or complete < 2)
+            )
+            if keeps:
+                break
+            _check_gaps(source, n, missing, scan, varied)
             varied &= marginals.low < marginals.high
             if not (wanted & ~absent & ~varied & (gaps.count > 0)).any():
                 break
@@ -50,44 +57,56 @@ def clean(source: Source, missing: str, run_scan: Callable[[np.ndarray], Scan]) 
         if len(at)
     )
     if not varied.any():
-        raise InputError(
-            f"No feature of {source.name} is left to fit: {reasons}. "
-            "Check that the right variable and sample dimension were chosen."
-        )
+        way_out = "Check that the right variable and sample dimension were chosen."
+        if (gaps.low < gaps.high).any() and gaps.count.any():
+            way_out = "Pass missing='keep' to fit with the gaps."
+        raise InputError(f"No feature of {source.name} is left to fit: {reasons}. {way_out}")
     notes = []
     if reasons:
         notes.append(f"Dropped {(~varied).sum():,} of {len(varied):,} features: {reasons}.")
-    if marginals.count < n:
+    if keeps and missing == "auto":
         notes.append(
-            f"Dropped {n - marginals.count:,} of {n:,} samples that have missing values. "
+            f"Kept {n - complete:,} of {n:,} samples that have missing values, taking the gaps to "
+            f"be missing at random. Most are in {_worst(source, scan, varied)}."
+        )
+    elif not keeps and missing != "keep" and complete < n:
+        notes.append(
+            f"Dropped {n - complete:,} of {n:,} samples that have missing values. "
             f"Most are in {_worst(source, scan, varied)}."
         )
-    return Cleaned(scan, np.flatnonzero(varied), dropped["missing"], dropped["constant"], notes)
+    return Cleaned(scan, np.flatnonzero(varied), dropped, keeps, notes)
 
 
-def _check_gaps(source: Source, missing: str, scan: Scan, varied: np.ndarray) -> None:
-    n, complete, gaps = source.n_samples, scan.marginals.count, scan.marginals.gaps
+def _check_gaps(source: Source, n: int, missing: str, scan: Scan, varied: np.ndarray) -> None:
+    complete, gaps = scan.marginals.count, scan.marginals.gaps
     if complete == n or not varied.any():
         return
+    can_drop = bool(2 * complete >= n and complete >= 2)
+    # Only what would be accepted is offered.
+    ways = ["keep", *["drop-samples"] * can_drop]
+    ways += ["drop-features"] * bool(np.count_nonzero(varied & (gaps.count == 0)) > 1)
+    advice = "pass " + " or ".join(f"missing={way!r}" for way in ways)
     if missing == "raise":
         spoilt = np.flatnonzero(varied & (gaps.count > 0))
         first = spoilt[gaps.first[spoilt].argmin()]
         raise InputError(
             f"{n - complete:,} of {n:,} samples have missing or infinite values, the first in row "
             f"{gaps.first[first]} (from 0), feature "
-            f"{listing(source.features['feature'].values[[first]])}. Mend them, or pass "
-            "missing='drop-samples' or missing='drop-features'."
+            f"{listing(source.features['feature'].values[[first]])}. Mend them, or {advice}."
         )
-    if 2 * complete < n or complete < 2:
+    if not can_drop:
         raise InputError(
             f"{n - complete:,} of {n:,} samples have missing values, too many to drop. The worst "
-            f"features are {_worst(source, scan, varied)}. Remove those, fill them in, or pass "
-            "missing='drop-features'."
+            f"features are {_worst(source, scan, varied)}. Remove those, or {advice}."
         )
 
 
 def _worst(source: Source, scan: Scan, varied: np.ndarray) -> str:
     counts = np.where(varied, scan.marginals.gaps.count, 0)
+    return tallied(source.features["feature"].values, counts, "missing")
+
+
+def tallied(labels: np.ndarray, counts: np.ndarray, what: str) -> str:
+    """The features with the highest counts, for a message."""
     order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
-    labels = source.features["feature"].values
-    return listing(order, lambda j: f"{listing(labels[[j]])} ({counts[j]:,} missing)")
+    return listing(order, lambda j: f"{listing(labels[[j]])} ({counts[j]:,} {what})")

@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from distglasso._engine.checkpoint import Checkpoint
 from distglasso._engine.keys import fit_key
-from distglasso._engine.rounds import OnRound, run_on_sample, run_streamed
+from distglasso._engine.rounds import OnRound, run_in_rounds, run_on_sample
 from distglasso._engine.table import Table
 from distglasso._errors import CollapseError, InputError
 from distglasso._mm.certificate import Reference
+from distglasso._mm.following import Following, with_margin
 from distglasso._mm.penalty import Penalty
 from distglasso._mm.state import Fit, Point, Problem, Status, first_point, sample_suffices
+from distglasso._mm.structure import OneGraph, Structure
 from distglasso._mm.summary import FEW_FEATURES, Plan, Query
 from distglasso._pairs import Pairs, Symmetric
 from distglasso._statistics.methods import Method
@@ -31,17 +33,22 @@ _DIAGONAL_STEPS = 2000
 
 @dataclass(frozen=True)
 class Target:
+    """One fit to make. With no `start`, it begins at the diagonal fit."""
+
     alpha: float
     penalty: Penalty
     subset: Subset | None = None
+    start: Point | None = None
 
 
 @dataclass(frozen=True)
 class Controls:
     tol: float
     max_iter: int
-    progress: Callable[[str], None]
     checkpoint: Checkpoint | None = None
+    structure: Structure = field(default_factory=OneGraph)
+    # Tells a group's fits from those of others, in progress and in the checkpoint.
+    label: str = ""
 
 
 def require_usable(fit: Fit) -> Fit:
@@ -61,9 +68,11 @@ class Fitter:
 
     def __init__(self, table: Table, method: Method, controls: Controls, least_share: float = 0.0):
         self.table, self.method, self.controls = table, method, controls
-        self.least_share = least_share
+        self.least_share, self.structure = least_share, controls.structure
         self.factors = table.scale / table.scaling.unit
         self.log_volume = 2 * float(np.log(self.factors).sum())
+        # What the next fits are for, in a few words.
+        self.stage = "fitting"
         self._sample_reference: Reference | None = None
         # Made for α_max with the path in mind, and handed to the fits that come next.
         self._spare_reference: Reference | None = None
@@ -75,20 +84,20 @@ class Fitter:
         """The diagonal fit, from the median and the MAD."""
         p, share = self.table.size, self.least_share
         none = Penalty("diagonal", self.factors, Symmetric.from_diagonal(np.zeros(p)))
-        problem = replace(self._problem(none), max_iter=_DIAGONAL_STEPS)
+        problem = replace(self._problem(none), max_iter=_DIAGONAL_STEPS, structure=OneGraph())
         fit = cold = Fit(math.inf, first_point(p), complete=True)
         if not self.table.streamed or self.table.untied.all():
             on_sample = replace(problem, tol=1e-5, least_share=0.9 * share)
             if not self.table.streamed:
                 on_sample = replace(problem, tol=min(problem.tol, 1e-6))
-            (fit,) = run_on_sample(self.table, [cold], on_sample, lambda *_: None)
-            clear = fit.report.effective_samples > 1.1 * share * fit.report.count
+            (fit,), _ = run_on_sample(self.table, [cold], on_sample, lambda *_: None)
+            clear = fit.report.effective_samples > 1.1 * share * fit.report.samples
             if not self.table.streamed or (fit.usable and clear) or (share and not fit.usable):
                 return require_usable(fit)
         # The sample cannot settle it.
         self._rough, target = fit.usable, Target(math.inf, none)
         if fit.usable:
-            cold = self._handed_over(fit, target)
+            cold = replace(cold, point=self._for_all_rows(fit.point, None))
         (full,) = self._run([self._saved(target) or cold], [target], problem)
         require_usable(full)
         return fit if self._rough else full
@@ -96,58 +105,109 @@ class Fitter:
     def alpha_max(self, penalty: Penalty, then: float = 1.0) -> float:
         """The smallest α with no penalised edge. Fits around `then` times it may come next."""
         target, ahead = Target(math.inf, penalty), None
-        if self.start and self._rough and not self._first_pairs(target, self.table.count)[1]:
-            (guess,) = self._on_sample([target])
-            if guess.usable and guess.report.alpha_max:
-                ahead = Target(guess.report.alpha_max * then, penalty)
+        if not self._first_pairs(target, self.table.used)[1] and (guess := self._guess(penalty)):
+            ahead = Target(guess * then, penalty)
         fit = require_usable(self.run([target], ahead)[0])
-        # The margin keeps the graph at α_max empty whichever way a fit comes to rest there.
-        return fit.report.alpha_max * (1 + 2 * min(self.controls.tol, 1e-4))
+        return with_margin(fit.report.alpha_max, self.controls.tol)
 
-    def run(self, targets: Sequence[Target], ahead: Target | None = None) -> list[Fit]:
-        """Fit each target. The shared reference is taken at `ahead`, or at the middle one."""
-        start, fits = self.start, [self._saved(target) for target in targets]
-        fresh = [target for target, fit in zip(targets, fits, strict=True) if fit is None]
+    def path(self, penalty: Penalty, ratios: Sequence[float]) -> list[Fit] | None:
+        """Fits at these shares of α_max, in the passes that find it. None if that saves none."""
+        leader = Target(math.inf, penalty)
+        saved = self._saved(leader)
+        if (saved and not saved.running) or self.table.largest_component:
+            return None
+        if not (guess := self._guess(penalty)):
+            return None
+        targets = [leader, *(Target(guess * ratio, penalty) for ratio in ratios)]
+        # Until α_max is known, a checkpoint knows each fit by its share of it.
+        unsettled = replace(penalty, name=f"{penalty.name}, share of alpha_max")
+        shares = [leader, *(Target(ratio, unsettled) for ratio in ratios)]
+
+        def key(i: int, fits: Sequence[Fit]) -> Target:
+            return shares[i] if fits[0].running else Target(fits[i].alpha, penalty)
+
+        stored = [saved, *(self._saved(share, own_alpha=True) for share in shares[1:])]
+        problem, following = self._problem(penalty), Following(tuple(ratios))
+        fits = self._run(self._ready(targets, stored), targets, problem, False, following, key)
+        require_usable(fits[0])
+        return fits[1:]
+
+    def run(
+        self, targets: Sequence[Target], ahead: Target | None = None, tol: float = 0.0
+    ) -> list[Fit]:
+        """Fit each target, to `tol` if that is looser than the call's. The shared reference is
+        taken at `ahead`, or at the middle one."""
+        stored = [self._saved(target) for target in targets]
+        ready = self._ready(targets, stored)
         reference, self._spare_reference = self._spare_reference, None
-        if self._rough and fresh:
-            # Folds and subsamples start from the whole sample's fit, which they share.
-            whole = [replace(r, subset=None) for r in [*fresh, ahead] if r]
-            rough = dict(zip(whole, self._on_sample(whole), strict=True))
-            begun = [self._handed_over(rough[replace(r, subset=None)], r) for r in fresh]
-            if ahead is not None and rough[ahead].usable:
-                reference = _reference_at(self._handed_over(rough[ahead], ahead).point)
-        else:
-            begun = [self._begun(start.point, target, self.table.count) for target in fresh]
-        news = iter(begun)
-        ready = [fit or next(news) for fit in fits]
-        ready = [
-            fit.with_own_reference() if target.subset and fit.running else fit
-            for fit, target in zip(ready, targets, strict=True)
-        ]
-        problem = replace(self._problem(targets[0].penalty), reference=reference)
+        if ahead is not None and None in stored and (rough := self._on_sample([ahead])[0]).usable:
+            reference = _reference_at(self._for_all_rows(rough.point, None), ahead.alpha)
+        problem = replace(
+            self._problem(targets[0].penalty), reference=reference, tol=max(tol, self.controls.tol)
+        )
         return self._run(ready, targets, problem, keep_reference=ahead is not None)
 
+    def announce(self) -> None:
+        self.table.passes.stage = self.stage + self.controls.label
+
+    def key(self, target: Target) -> str:
+        name = target.penalty.name + self.structure.name + self.controls.label
+        return fit_key(self.method, target.alpha, name, target.subset)
+
+    def _guess(self, penalty: Penalty) -> float:
+        """The pilot sample's α_max, or 0 if fits do not start on the sample."""
+        if not (self.start and self._rough):
+            return 0.0
+        (guess,) = self._on_sample([Target(math.inf, penalty)])
+        return guess.report.alpha_max if guess.usable else 0.0
+
+    def _ready(self, targets: Sequence[Target], stored: Sequence[Fit | None]) -> list[Fit]:
+        """Each target's fit as it stands: stored, or at its start."""
+        start, table = self.start, self.table
+        fresh = [t for t, fit in zip(targets, stored, strict=True) if not fit and not t.start]
+        # Folds and subsamples start from the whole sample's fit, which they share.
+        rough = self._on_sample([replace(t, subset=None) for t in fresh]) if self._rough else []
+        begun = dict(zip(fresh, map(self._handed_over, rough, fresh), strict=False))
+        ready = []
+        for target, saved in zip(targets, stored, strict=True):
+            fit = saved or begun.get(target) or self._begun(target.start or start.point, target)
+            own = fit.running and (target.subset or table.scaling.completes)
+            ready.append(fit.with_own_reference() if own else fit)
+        return ready
+
     def _problem(self, penalty: Penalty) -> Problem:
-        controls = self.controls
         return Problem(
-            self.method, penalty, self.log_volume, controls.tol, controls.max_iter, self.least_share
+            self.method,
+            penalty,
+            self.log_volume,
+            self.controls.tol,
+            self.controls.max_iter,
+            self.least_share,
+            structure=self.structure,
+            scaling=self.table.sample.scaling,
+            largest_component=self.table.largest_component,
         )
 
-    def _key(self, target: Target) -> str:
-        return fit_key(self.method, target.alpha, target.penalty.name, target.subset)
-
-    def _saved(self, target: Target) -> Fit | None:
+    def _saved(self, target: Target, own_alpha: bool = False) -> Fit | None:
         checkpoint = self.controls.checkpoint
-        fit = checkpoint and checkpoint.load(self._key(target))
-        return replace(fit, alpha=target.alpha) if fit else None
+        fit = checkpoint and checkpoint.load(self.key(target))
+        return replace(fit, alpha=fit.alpha if own_alpha else target.alpha) if fit else None
 
     def _first_pairs(self, target: Target, rows: int) -> tuple[Pairs, bool]:
         p = self.table.size
-        return target.penalty.first_pairs(target.alpha, p <= FEW_FEATURES or rows * p * p < _CHEAP)
+        if self.structure.dense:
+            return Pairs.every(p), True
+        cheap = p <= FEW_FEATURES or rows * p * p < _CHEAP
+        if self.table.largest_component and not target.alpha and target.penalty.weights is None:
+            raise InputError(f"alpha=0 joins all {p:,} features, too many. Use a larger alpha.")
+        return target.penalty.first_pairs(target.alpha, cheap and not self.table.largest_component)
 
-    def _begun(self, point: Point, target: Target, rows: int) -> Fit:
-        pairs, complete = self._first_pairs(target, rows)
-        point = replace(point, weighting=replace(point.weighting, subset=target.subset))
+    def _begun(self, point: Point, target: Target, rows: int | None = None) -> Fit:
+        pairs, complete = self._first_pairs(target, rows or self.table.used)
+        weighting = self.structure.begin(point.weighting)
+        if weighting.subset != target.subset:
+            weighting = replace(weighting, subset=target.subset)
+        point = replace(point, weighting=weighting)
         if len(point.pairs):
             complete = complete or point.pairs.share == 1
             pairs = pairs.union(point.pairs)
@@ -161,50 +221,65 @@ class Fitter:
         targets: Sequence[Target],
         problem: Problem,
         keep_reference: bool = False,
+        following: Following | None = None,
+        key: Callable[[int, Sequence[Fit]], Target] | None = None,
     ) -> list[Fit]:
-        table = self.table
+        self.announce()
+        table, told = self.table, self._reporter(key or (lambda i, _: targets[i]))
         fits = _with_penalties(fits, targets, problem)
         shares = [fit for fit in fits if fit.running and not (fit.complete or fit.reference)]
         if not table.streamed:
-            problem = replace(problem, reference=self._diagonal_reference() if shares else None)
-            return run_on_sample(table, fits, problem, self._reporter(targets))
-        reference = problem.reference or (shares and _reference_at(shares[len(shares) // 2].point))
-        look_ahead = self._rough and table.count >= _LOOK_AHEAD * len(table.sample)
+            return self._run_on_sample(fits, problem, shares, told)
+        reference = None
+        if shares:
+            middle, least = shares[len(shares) // 2].point, min(fit.alpha for fit in shares)
+            reference = problem.reference or _reference_at(middle, least)
+        look_ahead = self._rough and table.used >= _LOOK_AHEAD * len(table.sample)
         problem = replace(
             problem,
-            reference=reference if shares and reference else None,
+            reference=reference,
             exact_solves=True,
             pilot=table.sample if look_ahead and self.method.bounded else None,
         )
-        fits, problem = run_streamed(table, fits, problem, self._reporter(targets))
-        if keep_reference:
+        fits, problem = run_in_rounds(table, fits, problem, told, following)
+        if keep_reference and not table.largest_component:
             self._spare_reference = problem.reference
         return fits
 
-    def _reporter(self, targets: Sequence[Target]) -> OnRound:
+    def _run_on_sample(
+        self, fits: Sequence[Fit], problem: Problem, shares: Sequence[Fit], told: OnRound
+    ) -> list[Fit]:
+        """The fits in `shares` look for their pairs in the diagonal fit's scatter."""
+        reference, point = None, self.start.point if shares else None
+        if point and self.table.largest_component:
+            # It lists the pairs for one penalty, and the first round makes it.
+            reference = _reference_at(point, min(fit.alpha for fit in shares))
+        elif point:
+            if self._sample_reference is None:
+                reference = _reference_at(point, 0.0)
+                plan = Plan(self.method, [Query(point.weighting, point.pairs)], [reference])
+                ((total, scatter),) = plan.summarise(self.table.sample).references
+                self._sample_reference = replace(reference, total=total, scatter=scatter)
+            reference = self._sample_reference
+        return run_on_sample(self.table, fits, replace(problem, reference=reference), told)[0]
+
+    def _reporter(self, key: Callable[[int, Sequence[Fit]], Target]) -> OnRound:
         def told(moved: Sequence[int], fits: Sequence[Fit]) -> None:
             if checkpoint := self.controls.checkpoint:
-                for i in moved:
-                    checkpoint.save(self._key(targets[i]), fits[i])
-            left = [fit.report.kkt for fit in fits if fit.running]
-            line = f"{len(fits) - len(left)} of {len(fits)} fits done"
-            if targets[0].alpha == math.inf:
-                line = "the fit with no edges" + ("" if left else " is done")
-            if known := [residual for residual in left if math.isfinite(residual)]:
-                line += f", residual {max(known):.1e}"
-            where = f"pass {self.table.passes.count}" if self.table.streamed else "in memory"
-            self.controls.progress(f"{where}: {line}")
+                # The first fit last: a path's others are looked for under the α that it gives.
+                for i in reversed(moved):
+                    checkpoint.save(self.key(key(i, fits)), fits[i])
+            shown = [fit for fit in fits if fit.alpha < math.inf]
+            done = sum(not fit.running for fit in shown)
+            parts = [f"{done} of {len(shown)} fits done"] if len(shown) > 1 else []
+            if not shown:
+                parts = ["the fit with no edges"]
+            left = [fit.report.kkt for fit in fits if fit.running and fit.report.kkt < math.inf]
+            self.announce()
+            detail = ", ".join(parts + [f"residual {max(left):.1e}" for _ in left[:1]])
+            self.table.passes.tell(detail, self.table.streamed)
 
         return told
-
-    def _diagonal_reference(self) -> Reference:
-        if self._sample_reference is None:
-            point = self.start.point
-            reference = _reference_at(point)
-            plan = Plan(self.method, [Query(point.weighting, point.pairs)], [reference])
-            ((total, triangle),) = plan.summarise(self.table.sample).references
-            self._sample_reference = replace(reference, total=total, triangle=triangle)
-        return self._sample_reference
 
     def _on_sample(self, targets: Sequence[Target]) -> list[Fit]:
         """Rough fits of the pilot sample, at no α so small that they would fit its noise."""
@@ -214,11 +289,10 @@ class Fitter:
 
     def _fit_sample(self, targets: Sequence[Target]) -> list[Fit]:
         m, p = len(self.table.sample), self.table.size
-        noise = (
-            (math.sqrt(2 * math.log(p)) + 0.5)
-            / math.sqrt(m)
-            * math.exp(self.start.report.log_mean_power)
-        )
+        gain = math.exp(self.start.report.log_mean_power)
+        # A wide table's noise must not even join its components.
+        reach = 2 * math.sqrt(math.log(p)) if self.table.largest_component else 0.0
+        noise = max(math.sqrt(2 * math.log(p)) + 0.5, reach) / math.sqrt(m) * gain
         raised = [replace(r, alpha=max(r.alpha, r.penalty.alpha_for(noise))) for r in targets]
         fits = [self._begun(self.start.point, target, m) for target in raised]
         problem = replace(
@@ -226,28 +300,31 @@ class Fitter:
             tol=_ROUGH_TOL,
             max_iter=200,
             least_share=0.9 * self.least_share,
-            reference=None if all(fit.complete for fit in fits) else self._diagonal_reference(),
             certify=False,
         )
         fits = _with_penalties(fits, targets, problem)
-        return run_on_sample(self.table, fits, problem, lambda *_: None)
+        shares = [fit for fit in fits if not fit.complete]
+        return self._run_on_sample(fits, problem, shares, lambda *_: None)
 
     def _handed_over(self, rough: Fit, target: Target) -> Fit:
         """A fit of all the rows that begins where the sample's ended."""
-        sample = self.table.sample
         # A sample with few rows for each parameter can collapse where all the rows do not.
-        telling = sample_suffices(self.method, rough.precision, len(sample))
+        telling = sample_suffices(self.method, rough.precision, len(self.table.sample))
         if rough.status is Status.COLLAPSED and self.least_share and telling:
             return rough
         point = (rough if rough.usable else self.start).point
-        share = target.subset.contains(sample.numbers).mean() if target.subset else 1.0
-        growth = self.table.count * max(share, 1 / len(sample)) / len(sample)
-        point = replace(point, log_total=point.log_total + math.log(growth))
-        return self._begun(point, target, self.table.count)
+        return self._begun(self._for_all_rows(point, target.subset), target)
+
+    def _for_all_rows(self, point: Point, subset: Subset | None) -> Point:
+        """A point of the sample, with its forecast of Σw for all the rows of `subset`."""
+        sample = self.table.sample
+        share = subset.contains(sample.numbers).mean() if subset else 1.0
+        growth = self.table.count * max(share, 1 / len(sample)) / sample.total_weight
+        return replace(point, log_total=point.log_total + math.log(growth))
 
 
-def _reference_at(point: Point) -> Reference:
-    return Reference(point.weighting, point.log_total)
+def _reference_at(point: Point, alpha: float) -> Reference:
+    return Reference(point.weighting, point.log_total, alpha)
 
 
 def _with_penalties(fits: Sequence[Fit], targets: Sequence[Target], problem: Problem) -> list[Fit]:

@@ -1,5 +1,7 @@
 """How much memory a fit needs, and how much is left for keeping blocks."""
 
+import math
+
 import psutil
 from dask.utils import format_bytes
 
@@ -11,32 +13,52 @@ from distglasso._limits import memory_limit
 # A float32 product, its packed triangle and one more being merged; and two float64 matrices
 # for the solver. Bytes for each p², at the least.
 _PASS, _SOLVE = 8, 16
+# Beyond this many features a table in memory is wide. That takes these bytes for each cell.
+_DENSE_FEATURES, _WIDE = 12_000, 20
+# A table with more features is most likely transposed, and its pairs would take days.
+_WIDEST = 2**20
 # Python and the libraries, and the blocks and buffers of one task.
 _PROCESS, _BLOCKS_A_TASK = 300 * 2**20, 4
 
 
-def check_fits(n: int, p: int, runner: Runner) -> None:
-    """Refuse at once where the matrices of p features cannot fit."""
-    if _SOLVE * p * p < 2**26:
-        return
+def largest_component(n: int, p: int, runner: Runner, streamed: bool, dense: bool) -> int | None:
+    """None if p × p arrays are to be used; otherwise the most features that a component may have.
+
+    A call that needs such arrays (`dense`) is refused at once if they cannot fit.
+    """
+    most = _settings.dense_features()
+    if most is None and _SOLVE * p * p < 2**26:
+        return None
     places = [("this machine", _SOLVE, memory_limit())]
     places += [("a worker", _PASS, limit) for limit, _ in runner.workers() if limit]
-    for place, factor, limit in places:
-        if (need := factor * p * p) > limit:
+    short = [
+        (place, factor * p * p, limit) for place, factor, limit in places if factor * p * p > limit
+    ]
+    # Streamed, a wide table's scatter takes many passes, so the arrays are used while they fit.
+    wide = bool(short) or (not streamed and p > _DENSE_FEATURES) if most is None else p > most
+    wide = wide and p <= _WIDEST
+    if wide and not dense:
+        short = [("this machine", _WIDE * min(n, 4096) * p, places[0][2])]
+    for place, need, limit in short:
+        if need > limit:
+            why = " with hidden factors, a composition or penalty_weights" * dense
             raise InputError(
-                f"{p:,} features need at least {format_bytes(need)} of memory, and {place} has "
-                f"{format_bytes(limit)}. The table was read as {n:,} samples by {p:,} features: "
+                f"{p:,} features need at least {format_bytes(need)} of memory{why}, and {place} "
+                f"has {format_bytes(limit)}. It was read as {n:,} samples by {p:,} features: "
                 "if it is transposed, pass transpose=True (--transpose) or name the samples with "
                 "dim. Otherwise select fewer features or use more memory (for a submitted job, "
                 "the cluster settings memory and driver.memory)."
             )
+    if not wide or dense:
+        return None
+    return _settings.largest_component(math.isqrt(places[0][2] // (4 * _SOLVE)))
 
 
 def cache_budget(p: int, runner: Runner, held: int) -> int:
     """Bytes of blocks to keep between passes, of which `held` are kept already."""
     if (size := _settings.cache_bytes()) is not None:
         return size
-    task = _PASS * p * p + _BLOCKS_A_TASK * _settings.block_bytes()
+    task = min(_PASS * p * p, 2**31) + _BLOCKS_A_TASK * _settings.block_bytes()
     if not runner.remote:
         free = min(memory_limit(), psutil.virtual_memory().available + held)
         return max(free // 2 - _PROCESS - task * runner.threads(), 0)

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import pairwise
 from typing import Any
@@ -12,25 +13,41 @@ from dask.optimization import cull
 from dask.task_spec import List, TaskRef
 
 from distglasso._engine.memory import cache_budget
-from distglasso._engine.runner import RETRY_DELAYS, Graph, Once, Runner, new_name, task
+from distglasso._engine.runner import RETRY_DELAYS, Graph, Once, Runner, Watch, new_name, task
 from distglasso._errors import InputError
+from distglasso._progress import Update
 from distglasso._sources.source import Source
 from distglasso._statistics.block import as_floats
+from distglasso._statistics.fingerprint import row_hashes
+from distglasso._statistics.side import NO_SIDE, Rows, Side
+from distglasso._statistics.transforms import Logarithm
 
 # Beyond this many blocks, a task takes several in turn, to spare the scheduler.
 _MOST_TASKS = 4096
 # A task does three levels of the pairwise merge, unless so many summaries would fill a worker.
 _FAN_IN, _FAN_IN_FEATURES = 8, 2000
 
-Map = Callable[[Any, np.ndarray, int], Any]
+Map = Callable[[Any, Rows], Any]
 Merge = Callable[[Any, Any, Any], Any]
 
 
 class Passes:
     """The blocks of a source, of which as many as fit stay in the workers' memory."""
 
-    def __init__(self, source: Source, runner: Runner, cache: bool):
-        self.runner, self.count = runner, 0
+    def __init__(
+        self,
+        source: Source,
+        runner: Runner,
+        cache: bool,
+        side: Side = NO_SIDE,
+        progress: Callable[[str], None] = lambda _: None,
+    ):
+        self.runner, self.count, self.side = runner, 0, side
+        # What the next passes are for, and what they apply to each block before anything else.
+        self.stage, self._progress = "reading", progress
+        self.transform: Logarithm | None = None
+        # Takes the requests while several pieces of work share the passes.
+        self.deputy: Callable[..., Any] | None = None
         self._rows, self._p, self._cache = source.rows, source.n_features, cache
         self._bounds = [int(bound) for bound in source.bounds]
         count = len(self._bounds) - 1
@@ -38,6 +55,11 @@ class Passes:
         # The blocks of each task. They are kept together too, so that none has to travel.
         self._groups = [range(at, min(at + size, count)) for at in range(0, count, size)]
         self._kept: list[Any] = []
+        self._sides: list[Any] = [
+            side.take(slice(*self._span(one)[:: len(one)])) for one in self._groups
+        ]
+        if runner.remote and not side.empty:
+            self._sides = runner.share_each(self._sides)
         self._graph: Graph = {}
         self._reader = None
         if is_dask_collection(self._rows):
@@ -48,21 +70,47 @@ class Passes:
             self._reader = self._rows
 
     def reduce(self, kind: str, summarise: Map, merge: Merge, plan: Any) -> Any:
-        """Merge `summarise(plan, block, first row)` over all blocks, in a fixed tree."""
+        """Merge `summarise(plan, rows)` over all blocks, in a fixed tree."""
+        return (self.deputy or self.read)(kind, summarise, merge, plan)
+
+    def read(self, kind: str, summarise: Map, merge: Merge, plan: Any) -> Any:
         self.count += 1
         if len(self._bounds) == 2 and isinstance(self._rows, np.ndarray):
-            return summarise(plan, as_floats(self._rows), 0)
-        self._keep_more()
-        return self.runner.compute(lambda: self.graph(kind, summarise, merge, plan))[0]
+            shared = _Shared(plan, None, self.transform)
+            return _summarise(
+                summarise, merge, shared, tuple(self._bounds), [self._rows], self.side
+            )
+        done, total = 0, self._bounds[-1]
+
+        def finished(keys: Sequence[Any]) -> None:
+            """A task that reads or sums rows has its group's number in its key."""
+            nonlocal done
+            spans = [self._span(self._groups[key[1]]) for key in keys]
+            done = max(done, sum(span[-1] - span[0] for span in spans))
+            self._progress(Update(self.stage, number=self.count, rows=done, total=total))
+
+        self._keep_more(Watch("distglasso-read-", finished))
+        watch = Watch(f"distglasso-{kind}-", finished)
+        return self.runner.compute(lambda: self.graph(kind, summarise, merge, plan), watch)[0]
+
+    def tell(self, detail: str, streamed: bool = False) -> None:
+        self._progress(Update(self.stage, detail, number=self.count if streamed else 0))
 
     def graph(self, kind: str, summarise: Map, merge: Merge, plan: Any) -> tuple[Graph, list[Any]]:
         name, shared = new_name(kind), new_name("model")
         graph = self._upstream(self._groups[len(self._kept) :])
-        graph[shared] = Once(shared, _pair, plan, self._reader)
+        graph[shared] = Once(shared, _Shared, plan, self._reader, self.transform)
         log_mean_power: list[Any] = []
         for i, group in enumerate(self._groups):
             blocks = self._kept[i] if i < len(self._kept) else self._blocks(group)
-            arguments = (summarise, merge, TaskRef(shared), self._span(group), blocks)
+            arguments = (
+                summarise,
+                merge,
+                TaskRef(shared),
+                self._span(group),
+                blocks,
+                self._sides[i],
+            )
             graph[name, i] = task((name, i), _summarise, *arguments)
             log_mean_power.append((name, i))
         name = new_name("merge")
@@ -90,7 +138,7 @@ class Passes:
             return {}
         return dict(cull(self._graph, [self._keys[i] for group in groups for i in group])[0])
 
-    def _keep_more(self) -> None:
+    def _keep_more(self, watch: Watch) -> None:
         """Asked at every pass, as workers may have joined since the last."""
         held = len(self._kept)
         if not self._cache or held == len(self._groups):
@@ -105,25 +153,30 @@ class Passes:
 
         def build() -> tuple[Graph, list[Any]]:
             name, graph = new_name("read"), self._upstream(groups)
-            keys = [(name, group.start) for group in groups]
+            keys = [(name, held + i) for i in range(len(groups))]
             for key, group in zip(keys, groups, strict=True):
                 graph[key] = Once(key, _keep, self._reader, self._span(group), self._blocks(group))
             return graph, keys
 
         if groups:
-            self._kept += self.runner.keep(build)
+            self._kept += self.runner.keep(build, watch)
 
 
-def _pair(plan: Any, reader: Any) -> tuple[Any, Any]:
-    return plan, reader
+@dataclass(frozen=True)
+class _Shared:
+    """What every task of a pass needs. It travels once to each worker."""
+
+    plan: Any
+    reader: Any
+    transform: Logarithm | None
 
 
-def _merge(merge: Merge, shared: tuple[Any, Any], *parts: Any) -> Any:
+def _merge(merge: Merge, shared: _Shared, *parts: Any) -> Any:
     if len(parts) == 1:
         return parts[0]
     half = 1 << (len(parts) - 1).bit_length() - 1
     left, right = (_merge(merge, shared, *side) for side in (parts[:half], parts[half:]))
-    return merge(shared[0], left, right)
+    return merge(shared.plan, left, right)
 
 
 def _keep(reader: Any, span: tuple[int, ...], blocks: Any) -> list[np.ndarray]:
@@ -131,11 +184,20 @@ def _keep(reader: Any, span: tuple[int, ...], blocks: Any) -> list[np.ndarray]:
 
 
 def _summarise(
-    summarise: Map, merge: Merge, shared: tuple[Any, Any], span: tuple[int, ...], blocks: Any
+    summarise: Map, merge: Merge, shared: _Shared, span: tuple[int, ...], blocks: Any, side: Side
 ) -> Any:
-    plan, reader = shared
-    parts = map(partial(summarise, plan), _load(reader, span, blocks), span)
-    return reduce(partial(merge, plan), parts)
+    def summary(values: np.ndarray, start: int) -> Any:
+        own = side.take(slice(start - span[0], start - span[0] + len(values)))
+        rows = Rows(values, np.arange(start, start + len(values)), own)
+        if (counted := own.counted()) is not None:
+            rows = rows.take(counted)
+        if shared.transform:
+            logs = shared.transform.apply(rows.values)
+            rows = rows._replace(values=logs, hashes=row_hashes(rows.values))
+        return summarise(shared.plan, rows._replace(values=as_floats(rows.values)))
+
+    parts = map(summary, _load(shared.reader, span, blocks), span)
+    return reduce(partial(merge, shared.plan), parts)
 
 
 def _load(reader: Any, span: tuple[int, ...], blocks: Any) -> Iterator[np.ndarray]:

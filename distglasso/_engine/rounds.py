@@ -1,11 +1,15 @@
-"""Running many fits to their end, round by round."""
+"""Running many fits to their end, round by round: `_mm.algorithm.descend` on Dask."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from distglasso._engine.table import Table
-from distglasso._mm.descent import advance, deliver, descend, plan_pass
+from distglasso._engine.tiles import ComponentTasks, listed_reference
+from distglasso._mm.algorithm import advance, descend
+from distglasso._mm.following import Following
 from distglasso._mm.state import Fit, Problem
+from distglasso._mm.summary import Plan, Summary
+from distglasso._mm.working_set import deliver, plan_pass
 from distglasso._statistics.block import Block
 from distglasso._statistics.moments import Moments
 
@@ -20,60 +24,86 @@ _THREADED_CELLS = 2**16
 _PASS_BYTES = 2**28
 
 
-def run_on_sample(table: Table, fits: Sequence[Fit], problem: Problem, told: OnRound) -> list[Fit]:
+def run_on_sample(
+    table: Table, fits: Sequence[Fit], problem: Problem, told: OnRound
+) -> tuple[list[Fit], Problem]:
     """Whole fits are the tasks. A single one runs on the driver."""
-    fits, runner, rows = list(fits), table.runner, table.sample
-    worthwhile = runner.remote or len(rows) * table.size >= _THREADED_CELLS
+    if table.largest_component:
+        # A wide table's fits have tasks of their own, so the driver leads each round.
+        return run_in_rounds(table.sample_only(), fits, problem, told)
+    fits, runner, block = list(fits), table.runner, table.sample
+    worthwhile = runner.remote or len(block) * table.size >= _THREADED_CELLS
     spread = worthwhile and sum(fit.running for fit in fits) > 1
-    shared = (runner.share(problem), table.shared_sample) if spread else (problem, rows)
+    shared = (runner.share(problem), table.shared_sample) if spread else (problem, block)
     while active := [i for i, fit in enumerate(fits) if fit.running]:
         if spread:
             moved = runner.map("fit", descend, [(fits[i], *shared, _SLICE_SECONDS) for i in active])
         else:
             active = active[:1]
-            moved = [descend(fits[active[0]], problem, rows, _SLICE_SECONDS)]
-        for i, fit in zip(active, moved, strict=True):
-            fits[i] = fit
-        told(active, fits)
-    return fits
-
-
-def run_streamed(
-    table: Table, fits: Sequence[Fit], problem: Problem, told: OnRound
-) -> tuple[list[Fit], Problem]:
-    """All fits share each read; then each solve is a task, or a single fit's runs on the driver.
-
-    Also returns the problem, which now has its reference.
-    """
-    fits, runner = list(fits), table.runner
-    shared = sent = None
-    while active := _next_round(fits, table.size):
-        batch = [fits[i] for i in active]
-        summary = table.summarise(plan_pass(batch, problem))
-        batch, problem = deliver(batch, problem, summary.references)
-        work = list(zip(batch, summary.moments, strict=True))
-        if len(fits) == 1:
-            moved = [advance(*work[0], problem)]
-        else:
-            if sent is not problem:
-                shared, sent = runner.share(replace(problem, pilot=None)), problem
-            pilot = table.shared_sample if problem.pilot else None
-            moved = runner.map("solve", _advance, [(*pair, shared, pilot) for pair in work])
+            moved = [descend(fits[active[0]], problem, block, _SLICE_SECONDS)]
         for i, fit in zip(active, moved, strict=True):
             fits[i] = fit
         told(active, fits)
     return fits, problem
 
 
+def run_in_rounds(
+    table: Table,
+    fits: Sequence[Fit],
+    problem: Problem,
+    told: OnRound,
+    following: Following | None = None,
+) -> tuple[list[Fit], Problem]:
+    """All fits share each read; then each solve is a task, or a single fit's runs on the driver.
+
+    With `following`, the first fit finds α_max and the others' penalties follow it. Also returns
+    the problem, which now has its reference.
+    """
+    fits, runner = list(fits), table.runner
+    shared = sent = None
+    while active := _next_round(fits, table):
+        batch = [fits[i] for i in active]
+        summary = _summary(table, plan_pass(batch, problem))
+        batch, problem = deliver(batch, problem, summary.references)
+        for i, fit in zip(active, batch, strict=True):
+            fits[i] = fit
+        work = dict(zip(active, summary.moments, strict=True))
+        if following and 0 in work:
+            fits = following.moved(advance(fits[0], work.pop(0), problem), fits[1:], problem)
+            active = list(range(len(fits)))
+        if len(fits) == 1:
+            own = problem
+            if table.largest_component:
+                own = replace(problem, structure=ComponentTasks(runner))
+            moved = [advance(fits[0], work[0], own)]
+        else:
+            if sent is not problem:
+                shared, sent = runner.share(replace(problem, pilot=None)), problem
+            pilot = table.shared_sample if problem.pilot else None
+            calls = [(fits[i], moments, shared, pilot) for i, moments in work.items()]
+            moved = runner.map("solve", _advance, calls)
+        for i, fit in zip(work, moved, strict=True):
+            fits[i] = fit
+        told(active, fits)
+    return fits, problem
+
+
+def _summary(table: Table, plan: Plan) -> Summary:
+    if not table.largest_component:
+        return table.summarise(plan)
+    made = [listed_reference(table, plan.method, reference) for reference in plan.make]
+    return Summary(table.summarise(Plan(plan.method, plan.queries)).moments, made)
+
+
 def _advance(fit: Fit, moments: Moments, problem: Problem, pilot: Block | None) -> Fit:
     return advance(fit, moments, replace(problem, pilot=pilot))
 
 
-def _next_round(fits: Sequence[Fit], p: int) -> list[int]:
+def _next_round(fits: Sequence[Fit], table: Table) -> list[int]:
     chosen: list[int] = []
     room = _PASS_BYTES
     for i, fit in enumerate(fits):
-        size = 8 * len(fit.point.pairs) + 2 * p * p * fit.awaits_reference
+        size = 8 * len(fit.point.pairs) + 2 * table.size**2 * fit.awaits_reference
         if fit.running and (size <= room or not chosen):
             chosen.append(i)
             room -= size

@@ -1,16 +1,18 @@
 """Where task graphs run: on Dask's threads, or on a distributed cluster."""
 
 import sys
+import threading
 import time
 import uuid
 import weakref
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.config
 import dask.local
 import dask.threaded
 from dask.base import get_scheduler
+from dask.callbacks import Callback
 from dask.system import CPU_COUNT
 from dask.task_spec import Task
 
@@ -22,6 +24,18 @@ Graph = dict[Hashable, Any]
 Builder = Callable[[], tuple[Graph, list[Hashable]]]
 
 RETRY_DELAYS = (0.1, 0.5, 2.0)
+# A graph that runs longer reports its progress this often.
+_REPORT_SECONDS = 1.0
+
+
+class Watch(NamedTuple):
+    """`told` hears now and then of all the finished tasks whose name starts with `prefix`."""
+
+    prefix: str
+    told: Callable[[Sequence[Any]], None]
+
+    def among(self, keys: Any) -> list[Any]:
+        return [key for key in keys if isinstance(key, tuple) and key[0].startswith(self.prefix)]
 
 
 def new_name(kind: str) -> str:
@@ -66,11 +80,11 @@ class Runner:
         """Each worker's memory limit (0 for none) and thread count."""
         return []
 
-    def compute(self, build: Builder) -> list[Any]:
+    def compute(self, build: Builder, watch: Watch | None = None) -> list[Any]:
         """Run a graph, again if a read or a worker failed on the way."""
         for delay in (*RETRY_DELAYS, None):
             try:
-                return list(self._run(*build()))
+                return list(self._run(*build(), watch))
             except self._passing() as error:
                 if delay is None:
                     raise self._lasting(error) from error
@@ -78,13 +92,16 @@ class Runner:
                 self._recover()
         raise AssertionError
 
-    def keep(self, build: Builder) -> list[Any]:
+    def keep(self, build: Builder, watch: Watch | None = None) -> list[Any]:
         """Like `compute`, but the results stay where they are made, as arguments for tasks."""
-        return self.compute(build)
+        return self.compute(build, watch)
 
     def share(self, value: Any) -> Any:
         """An argument for many tasks that travels only once."""
-        return value
+        return self.share_each([value])[0]
+
+    def share_each(self, values: list[Any]) -> list[Any]:
+        return values
 
     def map(self, kind: str, function: Callable[..., Any], calls: Sequence[tuple]) -> list[Any]:
         """One task for each tuple of arguments."""
@@ -96,8 +113,20 @@ class Runner:
 
         return self.compute(build)
 
-    def _run(self, graph: Graph, keys: list[Hashable]) -> Any:
-        return self._get(graph, keys)
+    def _run(self, graph: Graph, keys: list[Hashable], watch: Watch | None) -> Any:
+        if watch is None or self._get not in (dask.threaded.get, dask.local.get_sync):
+            return self._get(graph, keys)
+        last = time.monotonic()
+
+        def after_task(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
+            nonlocal last
+            if time.monotonic() > last + _REPORT_SECONDS:
+                last = time.monotonic()
+                watch.told(watch.among(state["finished"]))
+
+        return self._get(
+            graph, keys, callbacks=[*Callback.active, (None, None, None, after_task, None)]
+        )
 
     def _passing(self) -> tuple[type[Exception], ...]:
         return (OSError,)
@@ -128,19 +157,34 @@ class ClusterRunner(Runner):
         workers = self._client.sync(self._client.scheduler.identity, n_workers=-1)["workers"]
         return [(worker["memory_limit"] or 0, worker["nthreads"]) for worker in workers.values()]
 
-    def keep(self, build: Builder) -> list[Any]:
-        futures = list(self._run(*build(), sync=False))
+    def keep(self, build: Builder, watch: Watch | None = None) -> list[Any]:
+        futures = self._submit(*build())
         self._kept.update(futures)
         return futures
 
-    def share(self, value: Any) -> Any:
-        # A task, because scattered data dies with its worker.
-        key = new_name("shared")
-        return self.keep(lambda: ({key: Once(key, _same, value)}, [key]))[0]
+    def share_each(self, values: list[Any]) -> list[Any]:
+        # Tasks, because scattered data dies with its worker.
+        keys: list[Hashable] = [new_name("shared") for _ in values]
+        graph = {key: Once(key, _same, value) for key, value in zip(keys, values, strict=True)}
+        return self.keep(lambda: (graph, keys))
 
-    def _run(self, graph: Graph, keys: list[Hashable], sync: bool = True) -> Any:
+    def _run(self, graph: Graph, keys: list[Hashable], watch: Watch | None) -> Any:
+        client, futures = self._client, self._submit(graph, keys)
+        try:
+            if watch is not None:
+                ended, own = threading.Event(), watch.among(graph)
+                futures[-1].add_done_callback(lambda _: ended.set())
+                while not ended.wait(_REPORT_SECONDS) and client.status == "running":
+                    states = client.sync(client.scheduler.get_task_status, keys=own)
+                    watch.told([key for key in own if states.get(key) in ("memory", "released")])
+            return client.gather(futures)
+        finally:
+            for future in futures:
+                future.release()
+
+    def _submit(self, graph: Graph, keys: list[Hashable]) -> list[Any]:
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
-            return self._client.get(graph, keys, sync=sync)
+            return list(self._client.get(graph, keys, sync=False))
 
     def _passing(self) -> tuple[type[Exception], ...]:
         from concurrent.futures import CancelledError

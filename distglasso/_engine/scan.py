@@ -1,4 +1,4 @@
-"""The first pass: column statistics, the pilot sample and a checksum, in one read."""
+"""The first pass: all that a fit must know of the data before it weighs a row, in one read."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,46 +8,72 @@ import numpy as np
 from distglasso._engine.passes import Passes
 from distglasso._statistics.fingerprint import fingerprint
 from distglasso._statistics.marginals import Marginals, describe, merge_marginals
-from distglasso._statistics.subsets import Subset
+from distglasso._statistics.repeats import Tally, identities
+from distglasso._statistics.serial import Windows
+from distglasso._statistics.side import Rows
+from distglasso._statistics.subsets import uniform
 
 # Apart from any seed that folds and subsamples use.
 _PILOT_SEED = -1
 
 
 @dataclass(frozen=True, eq=False)
-class _ScanPlan:
+class ScanPlan:
     wanted: np.ndarray
     keep_rows: bool
-    pilot: Subset | None
+    # The share of each group's rows in the pilot sample. Data without groups has one.
+    shares: np.ndarray
+    # Each group's runs of rows to keep in their order, if any.
+    windows: tuple[Windows, ...]
+    # Rows are tallied if their hash is in this lowest share of its range.
+    tallied: float
     checksum: bool
 
 
 class Scan(NamedTuple):
     marginals: Marginals
-    # The sample's row numbers and rows, in pieces, so that merging copies nothing.
-    pieces: list[tuple[np.ndarray, np.ndarray]]
+    # In pieces, so that merging copies nothing.
+    pilot: list[Rows]
+    runs: list[Rows]
+    tally: Tally | None
     checksum: int
 
 
-def scan(passes: Passes, wanted: np.ndarray, keep_rows: bool, share: float, checksum: bool) -> Scan:
-    """The sample holds about `share` of the rows."""
-    pilot = Subset(0.0, share, _PILOT_SEED) if share < 1 else None
-    return passes.reduce("scan", _scan_block, _merge, _ScanPlan(wanted, keep_rows, pilot, checksum))
+def scan(passes: Passes, plan: ScanPlan) -> Scan:
+    return passes.reduce("scan", _scan_rows, _merge, plan)
 
 
-def _scan_block(plan: _ScanPlan, block: np.ndarray, start: int) -> Scan:
-    numbers = np.arange(start, start + len(block))
-    checksum = fingerprint(block, numbers) if plan.checksum else 0
-    marginals = describe(block, start, plan.wanted, plan.keep_rows)
-    if plan.pilot is not None:
-        chosen = plan.pilot.contains(numbers)
-        block, numbers = block[chosen], numbers[chosen]
-    return Scan(marginals, [(numbers, block)] if len(numbers) else [], checksum)
+def _scan_rows(plan: ScanPlan, rows: Rows) -> Scan:
+    groups = np.zeros(len(rows.numbers), int) if rows.side.groups is None else rows.side.groups
+    pilot, runs, tally = rows, [], None
+    if (plan.shares < 1).any():
+        pilot = rows.take(uniform(rows.numbers, _PILOT_SEED) < plan.shares[groups])
+    if plan.windows:
+        inside = np.zeros(len(groups), bool)
+        for group, windows in enumerate(plan.windows):
+            inside |= (groups == group) & windows.contains(rows.places)
+        runs = [rows.take(inside)]
+    if plan.tallied:
+        hashes = identities(rows)
+        low = hashes <= np.uint64(min(int(plan.tallied * 2**64), 2**64 - 1))
+        tally = Tally.of(hashes[low], rows.numbers[low])
+    return Scan(
+        describe(rows.values, rows.numbers, plan.wanted, plan.keep_rows),
+        [pilot],
+        runs,
+        tally,
+        fingerprint(rows.values, rows.numbers) if plan.checksum else 0,
+    )
 
 
-def _merge(plan: _ScanPlan, left: Scan, right: Scan) -> Scan:
+def _merge(plan: ScanPlan, left: Scan, right: Scan) -> Scan:
+    def filled(pieces: list[Rows]) -> list[Rows]:
+        return [piece for piece in pieces if len(piece.numbers)] or pieces[:1]
+
     return Scan(
         merge_marginals(left.marginals, right.marginals),
-        left.pieces + right.pieces,
+        filled(left.pilot + right.pilot),
+        filled(left.runs + right.runs),
+        left.tally and right.tally and left.tally.merge(right.tally),
         (left.checksum + right.checksum) % 2**64,
     )

@@ -6,7 +6,7 @@ by at most √(D_j D_k), where D_j = Σ|w_i - v_i| z_ij² (Cauchy-Schwarz).
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,10 +15,11 @@ from distglasso._kernels.jit import kernel
 from distglasso._mm.penalty import Penalty
 from distglasso._pairs import Pairs, Symmetric
 from distglasso._statistics.block import PANEL, Block
+from distglasso._statistics.gaps import Sums
 from distglasso._statistics.moments import Weighting
 
 # Worst float32 error relative to √(M_jj M_kk): one panel's product, then 2,048 more additions.
-_ROUNDING = (PANEL + 2048) * 2.0**-24
+ROUNDING = (PANEL + 2048) * 2.0**-24
 _NO_MATRIX = np.empty((0, 0))
 
 
@@ -28,26 +29,33 @@ class Reference:
 
     weighting: Weighting
     shift: float
-    # Σv and the upper triangle, row by row. A reference still to be computed has no triangle.
+    # A wide table's reference serves only penalties of at least alpha · factors_j · factors_k.
+    alpha: float = 0.0
+    factors: np.ndarray | None = None
+    # Σv, and the upper triangle row by row or a `wide.Listed`. None is still to be computed.
     total: float = 1.0
-    triangle: np.ndarray | None = None
+    scatter: Any = None
 
-    def without_triangle(self) -> "Reference":
-        """Without the triangle, which is too large to go out with every pass."""
-        return replace(self, triangle=None)
+    def without_scatter(self) -> "Reference":
+        """The scatter is too large to go out with every pass."""
+        return replace(self, scatter=None)
 
 
-def second_moments(rows: Block, weights: np.ndarray) -> np.ndarray:
-    """The packed triangle of a reference, for one block."""
-    p = rows.scaling.size
+def second_moments(block: Block, weights: np.ndarray, gaps: Sums | None = None) -> np.ndarray:
+    """The packed triangle of a reference, for one block. `gaps` is added, on all pairs."""
+    p = block.scaling.size
     triangle = np.zeros(p * (p + 1) // 2, np.float32)
-    for product in rows.products(weights, np.float32):
+    for product in block.products(weights, np.float32):
         _add_triangle(product, triangle)
+    if gaps is not None:
+        index = np.arange(p)
+        triangle += np.insert(gaps[1], index * (p - 1) - index * (index - 1) // 2, gaps[0])
     return triangle
 
 
 @kernel
 def _add_triangle(matrix: np.ndarray, triangle: np.ndarray) -> None:
+    """Add a square matrix's upper triangle to a packed one."""
     start = 0
     for j in range(len(matrix)):
         line, target = matrix[j, j:], triangle[start:]
@@ -81,15 +89,15 @@ class Screen:
         mean: np.ndarray,
         penalty: Penalty,
     ):
-        assert reference.triangle is not None
+        assert reference.scatter is not None
         p = len(mean)
         index = np.arange(p)
         self._starts = index * p - index * (index + 1) // 2
-        self._triangle = np.require(reference.triangle, requirements="W")
+        self._triangle = np.require(reference.scatter, requirements="W")
         self._gain, self._mean, self._penalty = 1 / total, np.array(mean), penalty
         self._roots = np.zeros(p)
         if discrepancy is not None:
-            rounding = _ROUNDING * self._triangle[self._starts + index].astype(float) + 1e-15
+            rounding = ROUNDING * self._triangle[self._starts + index].astype(float) + 1e-15
             self._roots = np.sqrt((discrepancy + rounding) / total)
 
     def above(

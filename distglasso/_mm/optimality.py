@@ -1,10 +1,11 @@
-"""How good a point is, given the moments under its own weights."""
+"""Step 5 of the loop: how good a point is, given the moments under its own weights."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from distglasso._mm.state import Fit, Problem, Report
+from distglasso._mm.state import Fit, Problem, Report, Status
 from distglasso._pairs import Symmetric
 from distglasso._statistics.moments import Moments
 
@@ -13,23 +14,23 @@ _VANISHED = 1e-10
 # A feature this well predicted, from fewer rows than features, is predicted by overfitting.
 _SINGULAR = 1e4
 _TIES = "the weights moved onto rows that share one value of a feature"
-
-
-def scatter_of(fit: Fit, moments: Moments) -> Symmetric:
-    return Symmetric(moments.variances, fit.point.pairs, moments.covariances)
+_NO_SOLUTION = (
+    "the graphical lasso has no solution, as the covariance is singular on the pairs that carry "
+    "no penalty; use a larger alpha or leave fewer pairs free"
+)
 
 
 def assess(fit: Fit, moments: Moments, problem: Problem) -> Report:
     """The objective, and the unit-free KKT residual over the working set."""
     method, point = problem.method, fit.point
     pairs, p = point.pairs, point.pairs.size
-    scatter, precision = scatter_of(fit, moments), fit.precision.on(pairs)
-    logdet, log_mean = point.logdet + problem.log_volume, moments.log_mean_weight
+    scatter, precision = moments.scatter(pairs), fit.precision.on(pairs)
+    logdet, log_mean = point.marginal_logdet + problem.log_volume, moments.log_mean_weight
     log_mean_power, kappa = (
         method.log_mean_power(log_mean, logdet, p),
         method.consistency_factor(log_mean, p),
     )
-    weights = fit.penalty or problem.penalty
+    weights = fit.penalty_in(problem)
     penalty, gain = weights.on(pairs, fit.alpha), math.exp(-log_mean_power)
 
     edge = precision.values != 0
@@ -37,13 +38,25 @@ def assess(fit: Fit, moments: Moments, problem: Problem) -> Report:
     paid += penalty.values[edge] @ np.abs(precision.values[edge])
     objective = method.loss(log_mean, moments.score / moments.count, logdet, p) + paid
 
+    deviance = point.weighting.mean_distance(moments.mean, scatter) / max(kappa, 1e-300)
+    # What the location, the slopes and the loadings have still to move, for each feature.
+    moves = np.abs(moments.mean - point.weighting.location)
+    if moments.regression is not None:
+        moves = np.maximum(moves, moments.least_squares(problem.free_location)[2])
+    if (loadings := point.weighting.loadings) and (posterior := point.weighting.posterior):
+        noise, cross = posterior.expected(scatter.dense(), kappa)
+        scatter = Symmetric.from_dense(noise, pairs)
+        moves = np.maximum(moves, np.abs(cross[:, loadings.closure :]).max(axis=1, initial=0.0))
+        # Loadings of zero are a saddle point.
+        moves += loadings.free.size and not loadings.free.any()
+
     spread = np.sqrt(scatter.diagonal + gain * penalty.diagonal)
     gaps = scatter.values - kappa * point.covariance.values
     excess = np.abs(gaps) - gain * penalty.values
     excess[edge] = np.abs(gaps[edge] + gain * np.copysign(penalty.values, precision.values)[edge])
     kkt = max(
         np.abs(1 - kappa * point.covariance.diagonal / spread**2).max(),
-        np.abs((moments.mean - point.weighting.location) / spread).max(),
+        (moves / spread).max(),
         (excess / (spread[pairs.rows] * spread[pairs.cols])).max(initial=0.0),
     )
 
@@ -58,7 +71,7 @@ def assess(fit: Fit, moments: Moments, problem: Problem) -> Report:
         float(kkt),
         moments.log_total,
         method.outlier_share(moments.log_sums[2] - math.log(moments.count), p),
-        point.weighting.mean_distance(moments.mean, scatter) / max(kappa, 1e-300) - point.logdet,
+        deviance - point.marginal_logdet,
         log_mean_power,
         float(alpha_max),
     )
@@ -76,30 +89,51 @@ def collapse(fit: Fit, moments: Moments, problem: Problem, final: bool) -> str:
     elif fit.n_iter > 2:
         least = max(least, asked / 3)
     if not effective >= least:
-        return f"the effective sample size fell to {effective:.3g} of {n:,} rows"
+        return f"the effective sample size fell to {effective:.3g} of {n:,.0f} rows"
     if not moments.variances.min() > _VANISHED:
         return _TIES
     few = effective < min(n / 2, len(moments.mean))
     if few and (fit.precision.diagonal * fit.point.covariance.diagonal).max() > _SINGULAR:
-        return f"it became singular on an effective {effective:.3g} of {n:,} rows"
+        return f"it became singular on an effective {effective:.3g} of {n:,.0f} rows"
     return ""
 
 
-def has_no_minimum(fit: Fit, problem: Problem) -> bool:
+def conclude(fit: Fit, moments: Moments, problem: Problem) -> Fit:
+    """End a fit that takes no more steps, with the status that it has earned."""
+    if why := collapse(fit, moments, problem, final=True):
+        return fit.ended(Status.COLLAPSED, why)
+    fit = replace(fit, scatter=moments.scatter(fit.point.pairs))
+    if fit.report.kkt > problem.tol:
+        return fit.ended(Status.STOPPED)
+    if _has_no_minimum(fit, problem):
+        return fit.ended(Status.FAILED, _NO_SOLUTION)
+    return fit.ended(Status.CONVERGED)
+
+
+def give_up(fit: Fit, problem: Problem) -> Fit:
+    """The solver gets no further. Near a solution that is rounding, and the fit stops there."""
+    if fit.report.kkt < 1e-3:
+        return replace(fit, stalled=True).with_own_reference()
+    free = not fit.penalty_in(problem).on(fit.point.pairs, fit.alpha).values.all()
+    return fit.ended(Status.FAILED, _NO_SOLUTION if free else "the solver made no progress")
+
+
+def _has_no_minimum(fit: Fit, problem: Problem) -> bool:
     """Whether a small residual hides a duality gap, as where S is singular on free pairs.
 
     There Ω grows without bound while Ω⁻¹ comes ever closer to S.
     """
     precision, p = fit.precision, fit.point.pairs.size
-    penalty = (fit.penalty or problem.penalty).on(precision.pairs, fit.alpha)
+    penalty = fit.penalty_in(problem).on(precision.pairs, fit.alpha)
     if penalty.values.all():
         return False
     paid = penalty.diagonal @ precision.diagonal + 2 * penalty.values @ np.abs(precision.values)
-    kappa = problem.method.consistency_factor(fit.report.log_total - math.log(fit.report.count), p)
+    kappa = problem.method.consistency_factor(fit.report.log_mean_weight, p)
     gap = (
         fit.report.deviance
-        + fit.point.logdet
+        + fit.point.marginal_logdet
         + paid * math.exp(-fit.report.log_mean_power) / kappa
         - p
     )
+    gap += bool(fit.point.weighting.loadings and fit.point.weighting.loadings.closure)
     return abs(gap) > 0.5 + 10 * problem.tol * p

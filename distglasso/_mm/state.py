@@ -11,11 +11,12 @@ from distglasso._glasso import component_inverses
 from distglasso._mm.anderson import History
 from distglasso._mm.certificate import Reference
 from distglasso._mm.penalty import Penalty
+from distglasso._mm.structure import OneGraph, Structure
 from distglasso._mm.summary import Query
 from distglasso._pairs import Pairs, Symmetric
-from distglasso._statistics.block import Block
+from distglasso._statistics.block import Block, Scaling
 from distglasso._statistics.methods import Method
-from distglasso._statistics.moments import Weighting
+from distglasso._statistics.moments import Moments, Weighting
 
 
 class Status(StrEnum):
@@ -46,6 +47,23 @@ class Problem:
     exact_solves: bool = False
     # A sample on which to predict the next pass.
     pilot: Block | None = None
+    structure: Structure = field(default_factory=OneGraph)
+    scaling: Scaling | None = None
+    # For a table too wide for p × p arrays: the most features that one component may have.
+    largest_component: int | None = None
+
+    @property
+    def descends(self) -> bool:
+        """Whether a plain step is sure to lower the objective. Filling gaps changes its terms."""
+        return self.method.descends and not (self.scaling and self.scaling.limits)
+
+    @property
+    def completes(self) -> bool:
+        return self.scaling is not None and self.scaling.completes
+
+    @property
+    def free_location(self) -> bool:
+        return self.scaling is None or self.scaling.free_location
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,14 +82,52 @@ class Point:
     def pairs(self) -> Pairs:
         return self.covariance.pairs
 
+    @property
+    def marginal_logdet(self) -> float:
+        """The log-determinant of the features' own precision, with any factors summed out."""
+        posterior = self.weighting.posterior
+        return self.logdet - (posterior.logdet if posterior else 0.0)
+
     def on(self, pairs: Pairs) -> "Point":
         return replace(self, covariance=inverse_on(self.weighting.precision, pairs))
+
+
+class Sufficient(NamedTuple):
+    """All that a step needs to know of the data."""
+
+    mean: np.ndarray
+    scatter: Symmetric
+    slopes: np.ndarray | None
+    log_mean_power: float
+
+    @classmethod
+    def at(
+        cls, point: Point, moments: Moments, log_mean_power: float, problem: Problem
+    ) -> "Sufficient":
+        mean, slopes = moments.mean, None
+        if moments.regression is not None:
+            slopes, mean, _ = moments.least_squares(problem.free_location)
+            if point.weighting.slopes is not None:
+                slopes = slopes + point.weighting.slopes
+        return cls(mean, moments.scatter(point.pairs), slopes, log_mean_power)
+
+    def vector(self) -> np.ndarray:
+        slopes = () if self.slopes is None else self.slopes.ravel()
+        parts = self.mean, self.scatter.diagonal, self.scatter.values, slopes, [self.log_mean_power]
+        return np.concatenate(parts)
+
+    @classmethod
+    def from_vector(cls, vector: np.ndarray, pairs: Pairs) -> "Sufficient":
+        p, end = pairs.size, 2 * pairs.size + len(pairs)
+        scatter = Symmetric(vector[p : 2 * p], pairs, vector[2 * p : end])
+        slopes = vector[end:-1].reshape(-1, p).copy() if len(vector) > end + 1 else None
+        return cls(vector[:p].copy(), scatter, slopes, float(vector[-1]))
 
 
 class Report(NamedTuple):
     """What the last accepted pass found."""
 
-    count: int = 0
+    samples: float = 0
     effective_samples: float = math.nan
     objective: float = math.nan
     kkt: float = math.nan
@@ -82,6 +138,10 @@ class Report(NamedTuple):
     log_mean_power: float = 0.0
     # At α = ∞: the smallest α with the same answer.
     alpha_max: float = math.nan
+
+    @property
+    def log_mean_weight(self) -> float:
+        return self.log_total - math.log(self.samples)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +171,8 @@ class Fit:
     screened: float = math.inf
     # Takes the place of the problem's reference. The next pass computes it if need be.
     reference: Reference | None = None
+    # Once it has ended: S_w under its own weights, on the working set.
+    scatter: Symmetric | None = None
 
     @property
     def running(self) -> bool:
@@ -130,22 +192,35 @@ class Fit:
 
     @property
     def awaits_reference(self) -> bool:
-        return self.reference is not None and self.reference.triangle is None
+        return self.reference is not None and self.reference.scatter is None
+
+    def penalty_in(self, problem: Problem) -> Penalty:
+        return self.penalty or problem.penalty
+
+    def accepting(self, report: Report) -> "Fit":
+        objectives = self.objectives
+        if not objectives or report.objective != objectives[-1]:
+            objectives += (report.objective,)
+        return replace(self, report=report, objectives=objectives, fallback=None)
+
+    def done(self, problem: Problem) -> bool:
+        """Whether it is stationary on its working set, or may take no more steps."""
+        return self.report.kkt <= problem.tol or self.stalled or self.n_iter >= problem.max_iter
 
     def with_own_reference(self) -> "Fit":
         """Have the next pass compute a reference at this very point."""
         if self.complete:
             return self
-        reference = Reference(self.point.weighting, self.point.log_total)
+        reference = Reference(self.point.weighting, self.point.log_total, self.alpha)
         return replace(self, reference=reference, screened=math.inf)
 
     def query(self, problem: Problem) -> Query:
         point, reference = self.point, self.reference or problem.reference
-        if self.complete or reference is None or not problem.certify:
+        if self.complete or reference is None or not problem.certify or problem.completes:
             return Query(point.weighting, point.pairs, point.calibration)
         shift = point.log_total - math.log(reference.total)
         return Query(
-            point.weighting, point.pairs, point.calibration, reference.without_triangle(), shift
+            point.weighting, point.pairs, point.calibration, reference.without_scatter(), shift
         )
 
     def ended(self, status: Status, message: str = "") -> "Fit":

@@ -1,17 +1,20 @@
-"""One read of a block for many models: the map and the reduce of a pass."""
+"""Steps 1 and 2 of the loop for many fits in one read: the map and the reduce of a pass."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
-from typing import NamedTuple
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from distglasso._kernels.tiles import TILE, accumulate_terms, group_terms, quadratic_forms
+from distglasso._kernels.tiles import accumulate_terms, group_terms
 from distglasso._kernels.weights import differences, weigh
 from distglasso._mm.certificate import Reference, second_moments
 from distglasso._pairs import Pairs
 from distglasso._statistics.block import Block
+from distglasso._statistics.distances import Distances
+from distglasso._statistics.gaps import Conditional, Sums
 from distglasso._statistics.methods import Method
 from distglasso._statistics.moments import Moments, Weighting, merge_moments
 
@@ -37,47 +40,58 @@ class Query:
 
 class Summary(NamedTuple):
     moments: list[Moments]
-    # Σv and the triangle of each reference that was asked for.
-    references: list[tuple[float, np.ndarray]]
-
-
-class Distances:
-    """Squared distances of rows from several models."""
-
-    def __init__(self, weightings: Sequence[Weighting]):
-        p, matrices = len(weightings[0].location), [one.precision for one in weightings]
-        own = np.zeros((len(weightings), p + 1, 2))
-        for line, weighting in zip(own, weightings, strict=True):
-            pull = weighting.precision.dot(weighting.location)
-            line[:p, 0] = roots = np.sqrt(weighting.precision.diagonal)
-            line[:p, 1] = offsets = -pull / roots
-            line[p, 1] = pull @ weighting.location - offsets @ offsets
-        self._forms = (
-            own,
-            np.array([0, *accumulate(len(one.pairs) for one in matrices)]),
-            np.concatenate([one.pairs.rows for one in matrices]),
-            np.concatenate([one.pairs.cols for one in matrices]),
-            2 * np.concatenate([one.values for one in matrices]),
-        )
-
-    def of_tiles(self, tiles: np.ndarray) -> np.ndarray:
-        out = np.empty((len(self._forms[0]), len(tiles) * TILE))
-        quadratic_forms(tiles, *self._forms, out)
-        return np.maximum(out, 0, out=out)
-
-    def of_rows(self, rows: Block) -> np.ndarray:
-        """Shape (model, row), with NaN for a row that has a gap."""
-        parts = [np.where(ok, self.of_tiles(tiles), np.nan) for _, tiles, ok in rows.chunks()]
-        return np.concatenate(parts, axis=1)[:, : len(rows)]
+    # Σv and the scatter of each reference that was asked for.
+    references: list[tuple[float, Any]]
 
 
 class Plan:
     """All that a pass needs, built once and sent to every block."""
 
     def __init__(self, method: Method, queries: Sequence[Query], make: Sequence[Reference] = ()):
+        self.method, self.queries, self.make = method, queries, make
+
+    def summarise(self, block: Block) -> Summary:
+        # An overflow can only make a discrepancy or a reference infinite, which certifies nothing.
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore", under="ignore"):
+            if not block.scaling.completes:
+                return _Sweep(self._together, block).run()
+            # Each model completes the block in its own way, so the fits share only the read.
+            moments, made = [], {}
+            for query, layout in zip(self.queries, self._apart, strict=True):
+                own = _Sweep(layout, *block.completed(query.weighting), block.regressors).run()
+                moments += own.moments
+                if own.references:
+                    made[query.weighting] = own.references[0]
+            return Summary(moments, [made[reference.weighting] for reference in self.make])
+
+    def merge(self, left: Summary, right: Summary) -> Summary:
+        moments = zip(left.moments, right.moments, self.queries, strict=True)
+        references = zip(left.references, right.references, strict=True)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return Summary(
+                [merge_moments(a, b, query.pairs) for a, b, query in moments],
+                [(a[0] + b[0], a[1] + b[1]) for a, b in references],
+            )
+
+    @cached_property
+    def _together(self) -> "_Layout":
+        return _Layout(self.method, self.queries, self.make)
+
+    @cached_property
+    def _apart(self) -> list["_Layout"]:
+        return [
+            _Layout(self.method, [query], [r for r in self.make if r.weighting is query.weighting])
+            for query in self.queries
+        ]
+
+
+class _Layout:
+    """Queries arranged for the kernels, so that each product of two features serves them all."""
+
+    def __init__(self, method: Method, queries: Sequence[Query], make: Sequence[Reference]):
         self.method, self.size = method, queries[0].pairs.size
         self.pairs = [query.pairs for query in queries]
-        self._calibrations = np.array([query.calibration for query in queries], float)
+        self.calibrations = np.array([query.calibration for query in queries], float)
 
         # Lines of distances: the queries, then references whose model is none of theirs.
         weightings = [query.weighting for query in queries]
@@ -87,135 +101,176 @@ class Plan:
                 weightings.append(reference.weighting)
             return weightings.index(reference.weighting)
 
-        self._make = [(line(reference), reference.shift) for reference in make]
+        self.make = [(line(reference), reference.shift) for reference in make]
         certified = [
             (i, query, query.reference) for i, query in enumerate(queries) if query.reference
         ]
-        self._certified = np.array([i for i, _, _ in certified], np.int64)
+        self.certified = np.array([i for i, _, _ in certified], np.int64)
         against = [(line(reference), reference.shift) for _, _, reference in certified]
-        self._references = list(dict.fromkeys(against))
-        self._against = np.array([self._references.index(one) for one in against], np.int64)
-        self._shifts = np.array([query.shift for query in queries], float)
-        self._distances = Distances(weightings)
-        self._subsets = [weighting.subset for weighting in weightings]
+        self.references = list(dict.fromkeys(against))
+        self.against = np.array([self.references.index(one) for one in against], np.int64)
+        self.shifts = np.array([query.shift for query in queries], float)
+        self.distances = Distances(weightings)
+        self.subsets = [weighting.subset for weighting in weightings]
 
         p = self.size
-        self._dense = [p > FEW_FEATURES and pairs.share > DENSE_SHARE for pairs in self.pairs]
+        self.dense = [p > FEW_FEATURES and pairs.share > DENSE_SHARE for pairs in self.pairs]
         squares, sums = np.arange(p) * (p + 2), np.arange(p) * (p + 1) + p
         codes = [
             sums if dense else np.concatenate([sums, pairs.codes + pairs.rows])
-            for pairs, dense in zip(self.pairs, self._dense, strict=True)
+            for pairs, dense in zip(self.pairs, self.dense, strict=True)
         ] + [squares] * len(certified)
-        self._terms, self._order = group_terms(codes, p + 1)
-        self._ends = np.cumsum([0] + [len(own) for own in codes])
-
-    def summarise(self, rows: Block) -> Summary:
-        # An overflow can only make a discrepancy or a reference infinite, which certifies nothing.
-        with np.errstate(over="ignore", invalid="ignore", divide="ignore", under="ignore"):
-            sweep = _Sweep(self, rows)
-            for start, tiles, complete in rows.chunks():
-                sweep.add(start, tiles, complete)
-            return sweep.finish()
-
-    def merge(self, left: Summary, right: Summary) -> Summary:
-        moments = zip(left.moments, right.moments, self.pairs, strict=True)
-        references = zip(left.references, right.references, strict=True)
-        with np.errstate(over="ignore", invalid="ignore"):
-            return Summary(
-                [merge_moments(*parts) for parts in moments],
-                [(a[0] + b[0], a[1] + b[1]) for a, b in references],
-            )
+        self.terms, self.order = group_terms(codes, p + 1)
+        self.ends = np.cumsum([0] + [len(own) for own in codes])
 
 
 class _Sweep:
     """Running sums over one block. Weights are kept relative to the largest so far."""
 
-    def __init__(self, plan: Plan, rows: Block):
-        self.plan, self.rows = plan, rows
-        count = len(plan.pairs)
+    def __init__(
+        self,
+        layout: _Layout,
+        block: Block,
+        conditional: Conditional | None = None,
+        regressors: np.ndarray | None = None,
+    ):
+        self.layout, self.block = layout, block
+        self.conditional, self.regressors = conditional, regressors
+        self.gaps = conditional.pattern.counts if conditional else None
+        count = len(layout.pairs)
         self.peaks = np.full(count, _LOWEST)
-        self.counts = np.zeros(count, np.int64)
+        self.counts = np.zeros(count)
         self.scores = np.zeros(count)
         # Σw, Σw², and Σw at calibrated distances.
         self.totals = np.zeros((3, count))
-        self.sums = np.zeros((2, len(plan._order)))
-        lines = [i for i in range(count) if plan._dense[i]] + [line for line, _ in plan._make]
-        self.saved = {line: np.empty(len(rows)) for line in lines}
+        self.sums = np.zeros((2, len(layout.order)))
+        lines = [i for i in range(count) if layout.dense[i]] + [line for line, _ in layout.make]
+        if conditional is not None or regressors is not None:
+            lines += range(count)
+        # The log weights of all rows, for what can only be summed once the largest is known.
+        self.saved = {line: np.empty(len(block)) for line in lines}
         self.members = {
-            subset: subset.contains(rows.numbers) for subset in set(plan._subsets) if subset
+            subset: subset.contains(block.numbers) for subset in set(layout.subsets) if subset
         }
 
-    def add(self, start: int, tiles: np.ndarray, complete: np.ndarray) -> None:
-        plan, count = self.plan, len(self.peaks)
-        real = min(len(complete), len(self.rows) - start)
-        distances = plan._distances.of_tiles(tiles)
-        logs = plan.method.log_weights(distances)
-        scores = plan.method.row_scores(distances[:count])
-        if self.members or not complete.all():
+    def run(self) -> Summary:
+        for start, tiles, complete in self.block.chunks():
+            self._add(start, tiles, complete)
+        return self._finish()
+
+    def _add(self, start: int, tiles: np.ndarray, complete: np.ndarray) -> None:
+        layout, count = self.layout, len(self.peaks)
+        real = min(len(complete), len(self.block) - start)
+        distances = layout.distances.of_tiles(tiles)
+        logs = layout.method.log_weights(distances)
+        scores = layout.method.row_scores(distances[:count])
+        part, frequencies = slice(start, start + real), None
+        if self.gaps is not None:
+            logs[:, :real] += layout.method.log_gap_factor(self.gaps[part], layout.size)
+        if self.block.side.weights is not None:
+            frequencies = np.pad(self.block.side.weights[part], (0, len(complete) - real))
+        if self.members or frequencies is not None or not complete.all():
             used = np.tile(complete, (len(logs), 1))
-            for line, subset in enumerate(plan._subsets):
+            for line, subset in enumerate(layout.subsets):
                 if subset:
-                    used[line, :real] &= self.members[subset][start : start + real]
+                    used[line, :real] &= self.members[subset][part]
             logs[~used] = -np.inf
-            scores = scores * used[:count]
-            self.counts += used[:count].sum(axis=1)
+            counts = used[:count] if frequencies is None else used[:count] * frequencies
+            scores = scores * counts
+            self.counts += counts.sum(axis=1)
         else:
             self.counts += real
         self.scores += scores.sum(axis=1)
         for line, saved in self.saved.items():
-            saved[start : start + real] = logs[line, :real]
+            saved[part] = logs[line, :real]
 
         self._raise_peaks(logs[:count].max(axis=1))
-        weights = np.empty((len(plan._ends) - 1, len(complete)))
-        weigh(logs, self.peaks, plan._calibrations, weights, self.totals)
-        if plan._references:
-            theirs = np.exp([logs[line] - shift for line, shift in plan._references])
-            factors = np.exp(self.peaks - plan._shifts)
-            differences(weights, plan._certified, factors, theirs, plan._against, weights[count:])
-        accumulate_terms(tiles, *plan._terms, weights, self.sums)
+        weights = np.empty((len(layout.ends) - 1, len(complete)))
+        if frequencies is None:
+            weigh(logs, self.peaks, layout.calibrations, weights, self.totals)
+        else:
+            weigh(logs, self.peaks, layout.calibrations, weights, np.zeros_like(self.totals))
+            calibrated = np.exp((logs[:count] - self.peaks[:, None]) / layout.calibrations[:, None])
+            self.totals += (
+                np.array([weights[:count], weights[:count] ** 2, calibrated]) @ frequencies
+            )
+        if layout.references:
+            theirs = np.exp([logs[line] - shift for line, shift in layout.references])
+            factors = np.exp(self.peaks - layout.shifts)
+            differences(weights, layout.certified, factors, theirs, layout.against, weights[count:])
+        if frequencies is not None:
+            weights *= frequencies
+        accumulate_terms(tiles, *layout.terms, weights, self.sums)
 
     def _raise_peaks(self, highest: np.ndarray) -> None:
         if not (highest > self.peaks).any():
             return
         drop = np.minimum(self.peaks - highest, 0)
         self.peaks = np.maximum(self.peaks, highest)
-        factors = np.ones(len(self.plan._ends) - 1)
+        factors = np.ones(len(self.layout.ends) - 1)
         factors[: len(drop)] = shrink = np.exp(drop)
-        self.totals *= [shrink, shrink * shrink, np.exp(drop / self.plan._calibrations)]
-        self.sums *= factors[self.plan._terms.owners]
+        self.totals *= [shrink, shrink * shrink, np.exp(drop / self.layout.calibrations)]
+        self.sums *= factors[self.layout.terms.owners]
 
-    def finish(self) -> Summary:
-        plan, p, count = self.plan, self.plan.size, len(self.peaks)
+    def _finish(self) -> Summary:
+        layout, p, count = self.layout, self.layout.size, len(self.peaks)
         flat = np.empty_like(self.sums)
-        flat[:, plan._order] = self.sums
-        parts = [flat[:, begin:end] for begin, end in pairwise(plan._ends)]
-        discrepancies = dict(zip(plan._certified.tolist(), parts[count:], strict=True))
+        flat[:, layout.order] = self.sums
+        parts = [flat[:, begin:end] for begin, end in pairwise(layout.ends)]
+        discrepancies = dict(zip(layout.certified.tolist(), parts[count:], strict=True))
         log_sums = np.log(self.totals.T)
         log_sums += self.peaks[:, None] * [1, 2, 0]
-        log_sums[:, 2] += self.peaks / plan._calibrations
+        log_sums[:, 2] += self.peaks / layout.calibrations
         moments = []
-        for i, pairs in enumerate(plan.pairs):
+        for i, pairs in enumerate(layout.pairs):
             squares, products = parts[i][1, :p], parts[i][0, p:]
-            if plan._dense[i]:
+            total, regression = self.totals[0, i] or 1.0, None
+            if layout.dense[i]:
                 products = np.zeros(len(pairs))
-                for matrix in self.rows.products(np.exp(self.saved[i] - self.peaks[i]), np.float64):
+                for matrix in self.block.products(self._weights(i, self.peaks[i]), np.float64):
                     products += matrix.take(pairs.codes)
-            total = self.totals[0, i] or 1.0
-            mean = parts[i][0, :p] / total if self.rows.scaling.free_location else np.zeros(p)
+            if gaps := self._gap_covariance(i, self.peaks[i], pairs):
+                squares, products = squares + gaps[0], products + gaps[1]
+            if self.regressors is not None:
+                regression = self._regression(self._weights(i, self.peaks[i]) / total)
+            mean = parts[i][0, :p] / total if self.block.scaling.free_location else np.zeros(p)
             moments.append(
                 Moments(
-                    int(self.counts[i]),
+                    float(self.counts[i]),
                     log_sums[i],
                     float(self.scores[i]),
                     mean,
                     squares / total - mean * mean,
                     products / total - mean[pairs.rows] * mean[pairs.cols],
                     discrepancies[i][0].copy() if i in discrepancies else np.empty(0),
-                    float(plan._shifts[i]),
+                    float(layout.shifts[i]),
+                    regression,
                 )
             )
         references = []
-        for line, shift in plan._make:
-            weights = np.exp(self.saved[line] - shift)
-            references.append((float(weights.sum()), second_moments(self.rows, weights)))
+        for line, shift in layout.make:
+            weights, gaps = self._weights(line, shift), self._gap_covariance(line, shift, None)
+            references.append((float(weights.sum()), second_moments(self.block, weights, gaps)))
         return Summary(moments, references)
+
+    def _weights(self, line: int, shift: float) -> np.ndarray:
+        weights, frequencies = np.exp(self.saved[line] - shift), self.block.side.weights
+        return weights if frequencies is None else weights * frequencies
+
+    def _gap_covariance(self, line: int, shift: float, pairs: Pairs | None) -> Sums | None:
+        if self.conditional is None:
+            return None
+        frequencies = self.block.side.weights
+        weights = self.layout.method.gap_weights(self.saved[line], shift, self.layout.size)
+        return self.conditional.covariance(
+            weights if frequencies is None else weights * frequencies, pairs
+        )
+
+    def _regression(self, weights: np.ndarray) -> np.ndarray:
+        assert self.regressors is not None
+        # Rows with no weight may hold NaN.
+        used = np.flatnonzero(weights)
+        own, values = self.regressors[used], self.block.values
+        weighted = own.T * weights[used]
+        cross = weighted @ (values if len(used) == len(values) else values[used])
+        return np.column_stack([weighted.sum(axis=1), weighted @ own, cross])

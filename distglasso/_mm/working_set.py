@@ -1,13 +1,18 @@
-"""Growing a fit's working set until the reference proves every other pair zero."""
+"""Working sets: a fit sums and solves only the pairs that matter, and a reference proves every
+other pair zero. Pairs that it cannot prove zero join the set."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from distglasso._mm.certificate import Screen
-from distglasso._mm.state import Fit, Problem
-from distglasso._mm.summary import DENSE_SHARE
+from distglasso._mm.certificate import Reference, Screen
+from distglasso._mm.optimality import assess
+from distglasso._mm.state import Fit, Problem, Status
+from distglasso._mm.summary import DENSE_SHARE, Plan
+from distglasso._mm.wide import LISTED_SHARE, Listed, ListedScreen, largest_component
 from distglasso._pairs import Symmetric
 from distglasso._statistics.moments import Moments
 
@@ -18,8 +23,77 @@ _EARLY = 0.95
 # A warm start takes every pair this close, as its sample may be wrong about them.
 _ROUGH_MARGIN = 0.7
 
+TOO_CONNECTED = "the graph's largest connected part is too large for the memory at hand"
 
-def review(
+
+class Review(NamedTuple):
+    fit: Fit
+    moments: Moments
+    grown: bool
+    # The reference is too far from the fit to prove anything.
+    stale: bool
+
+
+def certify(fit: Fit, moments: Moments, problem: Problem) -> Review:
+    """Look at the pairs outside the working set, if the fit has come far since the last look."""
+    done, before, stale = fit.done(problem), fit.point, False
+    if not fit.complete and (done or fit.report.kkt < fit.screened / 20):
+        if reviewed := _review(fit, moments, problem, done):
+            fit, moments = reviewed
+        elif done or problem.largest_component is None or fit.screened == math.inf:
+            stale = True
+        else:
+            # A wide table's reference costs more than all its passes, so it waits for the end.
+            fit = replace(fit, screened=0.0)
+    grown = fit.point is not before
+    # From here on the sum of the weights at this point is known, not forecast.
+    fit = replace(fit, point=replace(fit.point, log_total=moments.log_total))
+    if grown and fit.running:
+        fit = replace(fit, report=assess(fit, moments, problem))
+    return Review(fit, moments, grown, stale)
+
+
+def before_last(fit: Fit, problem: Problem) -> Fit:
+    """A fit that runs out of steps still owes a residual over all pairs."""
+    return fit.with_own_reference() if fit.n_iter >= problem.max_iter and problem.certify else fit
+
+
+def plan_pass(fits: Sequence[Fit], problem: Problem) -> Plan:
+    """The fits' moments, and the references that they wait for."""
+    wanted = [(problem.reference, fits[0]), *((fit.reference, fit) for fit in fits)]
+    make = [
+        replace(
+            reference,
+            alpha=reference.alpha * math.exp(-fit.report.log_mean_power),
+            factors=fit.penalty_in(problem).factors,
+        )
+        for reference, fit in wanted
+        if reference and reference.scatter is None
+    ]
+    return Plan(problem.method, [fit.query(problem) for fit in fits], make)
+
+
+def deliver(
+    fits: Sequence[Fit], problem: Problem, made: Sequence[tuple[float, Any]]
+) -> tuple[list[Fit], Problem]:
+    """Hand out the references that a pass from `plan_pass` computed."""
+    results = iter(made)
+
+    def filled(reference: Reference) -> Reference:
+        total, scatter = next(results)
+        return replace(reference, total=total, scatter=scatter)
+
+    if problem.reference and problem.reference.scatter is None:
+        problem = replace(problem, reference=filled(problem.reference))
+    return [
+        replace(fit, reference=filled(fit.reference))
+        if fit.reference and fit.awaits_reference
+        else fit
+        for fit in fits
+    ], problem
+
+
+def _review(
     fit: Fit, moments: Moments, problem: Problem, settled: bool
 ) -> tuple[Fit, Moments] | None:
     """Look at all pairs outside the working set. None: the reference is too far off to tell.
@@ -29,9 +103,14 @@ def review(
     """
     reference, point = fit.reference or problem.reference, fit.point
     assert reference is not None
-    p, penalty = point.pairs.size, fit.penalty or problem.penalty
+    p, penalty = point.pairs.size, fit.penalty_in(problem)
     total, discrepancy, most = reference.total, None, math.inf
-    if problem.certify:
+    if problem.certify and problem.completes:
+        # Another model fills in other values, which no bound on the weights covers.
+        if reference.weighting is not point.weighting:
+            return None
+        discrepancy = np.zeros(p)
+    elif problem.certify:
         total, discrepancy = np.exp(moments.log_total - moments.shift), moments.discrepancy
         if not abs(total / reference.total - 1) < 0.05:
             # The forecast of Σw was off, which makes this pass's bound needlessly wide.
@@ -39,7 +118,10 @@ def review(
         if not discrepancy.max() <= 1e-3 * total:
             # Beyond this, a dense product costs less than carrying the pairs in doubt.
             most = 2 * len(point.pairs) + min(p * p // 30, 50 * p) + p
-    screen = Screen(reference, total, discrepancy, moments.mean, penalty)
+    given = reference, total, discrepancy, moments.mean, penalty
+    listed = reference.scatter if isinstance(reference.scatter, Listed) else None
+    gaps_kept = bool(problem.scaling and problem.scaling.limits)
+    screen = ListedScreen(*given, gaps_kept) if listed else Screen(*given)
     kappa = problem.method.consistency_factor(moments.log_mean_weight, p)
     gain = math.exp(-fit.report.log_mean_power)
 
@@ -50,6 +132,16 @@ def review(
         alpha = max(survey.floor, fit.report.alpha_max * gain)
     margin, trigger = (_MARGIN, 1 if settled else _EARLY) if problem.certify else (_ROUGH_MARGIN, 0)
     found = screen.above(fit.precision, kappa, margin * alpha, most)
+    if listed and problem.largest_component:
+        edges = listed.scatter.pairs.where(np.abs(listed.scatter.values) > alpha)
+        overflowed = (
+            listed.floor > 1.05 * LISTED_SHARE * alpha and reference.alpha <= fit.alpha < math.inf
+        )
+        hopeless = found is None and reference.weighting is point.weighting
+        if overflowed or hopeless or largest_component(edges) > problem.largest_component:
+            way_out = listed.splitting_alpha(problem.largest_component // 2) / gain
+            message = f"{TOO_CONNECTED}; use alpha={max(way_out, 1.3 * fit.alpha):.3g} or more"
+            return fit.ended(Status.FAILED, message), moments
     if found is None:
         return None
     fit = replace(fit, screened=fit.report.kkt)
@@ -59,7 +151,7 @@ def review(
         return fit, moments
 
     pairs = point.pairs.union(found.pairs)
-    complete = pairs.share > DENSE_SHARE
+    complete = pairs.share > DENSE_SHARE and not listed
     if complete:
         found = screen.above(fit.precision, kappa, -1.0)
         assert found is not None

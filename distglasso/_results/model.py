@@ -1,19 +1,17 @@
 """The model as an xarray Dataset."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from distglasso import _settings
 from distglasso._pairs import Symmetric
 
-FORMAT_VERSION = 1
+# Format 2 stores matrices by their entries, and is used only for very many features.
+FORMAT_VERSION, SPARSE_FORMAT_VERSION = 1, 2
 MATRIX = ("feature", "feature_2")
-
-# Matrices with more cells than this are built when they are read, in chunks of about this size.
-_EAGER_CELLS, _CHUNK_CELLS = 2**22, 2**21
 
 _DESCRIPTIONS = {
     "precision": "inverse covariance, in the data's units",
@@ -27,49 +25,18 @@ _DESCRIPTIONS = {
     "effective_samples": "1 / sum of squared row weights",
     "contamination": "estimated share of outliers",
     "log_total_weight": "logarithm of the sum that normalises the row weights",
+    "independent_samples": "the number of independent Gaussian samples that the data is worth",
+    "coefficients": "change of the location for one unit of a covariate",
+    "loadings": "change of each feature for one standard deviation of a hidden factor",
+    "transform_zero": "what a zero counts as under the logarithm",
     "distance_mean": "mean squared distance of clean rows",
     "distance_sd": "standard deviation of the squared distance of clean rows",
     "distance_skew": "skewness of the squared distance of clean rows",
 }
 
 
-def matrices(
-    stack: Sequence[Symmetric | None], p: int, shape: tuple[int, ...], fill: float = 0.0
-) -> Any:
-    """Dense matrices of shape (*shape, p, p), lazy if large. None stands for a failed fit."""
-    if len(stack) * p * p <= _EAGER_CELLS:
-        return np.array([_rows(matrix, p, 0, p, fill) for matrix in stack]).reshape(*shape, p, p)
-    import uuid
-
-    import dask.array as da
-    from dask.task_spec import DataNode, Task, TaskRef
-
-    name, height = f"distglasso-matrix-{uuid.uuid4().hex}", max(_CHUNK_CELLS // p, 1)
-    starts = range(0, p, height)
-    graph: dict[Any, Any] = {}
-    for index, matrix in zip(np.ndindex(shape), stack, strict=True):
-        sparse = (f"sparse-{name}", *index)
-        graph[sparse] = DataNode(sparse, matrix)
-        for i, start in enumerate(starts):
-            key = (name, *index, i, 0)
-            span = (start, min(start + height, p))
-            graph[key] = Task(key, _chunk, len(shape), TaskRef(sparse), p, *span, fill)
-    heights = tuple(min(height, p - start) for start in starts)
-    return da.Array(graph, name, (*((1,) * size for size in shape), heights, (p,)), dtype=float)
-
-
-def _chunk(extra: int, *arguments: Any) -> np.ndarray:
-    return _rows(*arguments)[(None,) * extra]
-
-
-def _rows(matrix: Symmetric | None, p: int, start: int, stop: int, fill: float) -> np.ndarray:
-    out = np.full((stop - start, p), math.nan if matrix is None else fill)
-    if matrix is not None:
-        out[np.arange(stop - start), np.arange(start, stop)] = matrix.diagonal[start:stop]
-        for j, k in (matrix.pairs.rows, matrix.pairs.cols), (matrix.pairs.cols, matrix.pairs.rows):
-            inside = (start <= j) & (j < stop)
-            out[j[inside] - start, k[inside]] = matrix.values[inside]
-    return out
+def format_version(p: int) -> int:
+    return SPARSE_FORMAT_VERSION if p > (_settings.dense_features() or 12_000) else FORMAT_VERSION
 
 
 def partial_correlation(precision: Symmetric) -> Symmetric:
@@ -97,5 +64,5 @@ def dataset(
     return xr.Dataset(
         described,
         {**labels, "feature_2": second, **coords},
-        {"format_version": FORMAT_VERSION, **attrs},
+        {"format_version": format_version(len(second)), **attrs},
     )

@@ -16,9 +16,10 @@ import zarr
 
 from distglasso._atomic import check_target, replacing
 from distglasso._errors import DistglassoError, InputError
-from distglasso._results.model import FORMAT_VERSION, MATRIX
+from distglasso._results.model import FORMAT_VERSION, MATRIX, SPARSE_FORMAT_VERSION, format_version
 from distglasso._results.points import check_model
 from distglasso._results.remote import Options, check_url, is_url, shown, uploading
+from distglasso._results.sparse_store import SPARSE, matrix_names, read_sparse, write_sparse
 from distglasso._results.zarr_files import write_dataset
 
 # A child group, which xarray neither shows nor copies. It counts each array's chunks.
@@ -36,19 +37,47 @@ def save(
 ) -> None:
     """Write a model or a path to a Zarr store, whole or not at all.
 
-    `path` is a local path or an fsspec URL. Something already there is replaced only with
-    `overwrite=True`, and a folder only if it is a Zarr store.
+    Parameters
+    ----------
+    model : xarray.Dataset
+        What a fitting function or `load` returned.
+    path : path or URL
+        The store to write.
+    overwrite : bool
+        Replace what is there. A folder is replaced only if it is a Zarr store.
+    storage_options : mapping, optional
+        Passed to fsspec for a URL.
+
+    Returns
+    -------
+    None
+
+    Examples
+    --------
+    >>> import distglasso as dg
+    >>> model = dg.fit(dg.simulate(200, 5), alpha=0.1)
+    >>> dg.save(model, "model.zarr", overwrite=True)
     """
     check_model(model)
     _check_suffix(path)
-    model = model.assign_attrs(format_version=model.attrs.get("format_version", FORMAT_VERSION))
-    _check_version(model.attrs["format_version"], "This model")
+    _check_version(model.attrs.get("format_version", FORMAT_VERSION), "This model")
+    model = model.assign_attrs(format_version=format_version(model.sizes["feature"]))
+    sparse = matrix_names(model) if model.attrs["format_version"] == SPARSE_FORMAT_VERSION else []
+
+    def finish(root: zarr.Group) -> None:
+        if sparse:
+            write_sparse(model, root)
+        arrays = ((k, one) for k, one in root.members(None) if isinstance(one, zarr.Array))
+        root.create_group(
+            _MANIFEST, attributes={"chunks": {k: a.nchunks for k, a in arrays if a.size}}
+        )
+
     if is_url(path):
         place = uploading(os.fspath(path), overwrite, storage_options)
     else:
         place = replacing(path, overwrite)
     with place as draft:
-        write_dataset(model, draft, _add_manifest)
+        write_dataset(model.drop_vars(sparse), draft, finish)
 
 
 def check_destination(path: str, overwrite: bool, storage_options: Options = None) -> None:
@@ -61,7 +90,28 @@ def check_destination(path: str, overwrite: bool, storage_options: Options = Non
 
 
 def load(path: str | os.PathLike[str], *, storage_options: Options = None) -> xr.Dataset:
-    """Read a saved model or path. Matrices over 64 MiB stay on disk, as Dask arrays."""
+    """Read a saved model or path.
+
+    Parameters
+    ----------
+    path : path or URL
+        A store that `save` wrote, in this or any earlier release.
+    storage_options : mapping, optional
+        Passed to fsspec for a URL.
+
+    Returns
+    -------
+    xarray.Dataset
+        The model. Large matrices are lazy, as Dask arrays.
+
+    Examples
+    --------
+    >>> import distglasso as dg
+    >>> model = dg.fit(dg.simulate(200, 5), alpha=0.1)
+    >>> dg.save(model, "model.zarr", overwrite=True)
+    >>> dg.load("model.zarr").precision.equals(model.precision)
+    True
+    """
     name = shown(path)
     if is_url(path):
         store = _Store(name, os.fspath(path), storage_options)
@@ -70,7 +120,9 @@ def load(path: str | os.PathLike[str], *, storage_options: Options = None) -> xr
         if not os.path.exists(store.address):
             raise InputError(f"There is no model at {name}: the path does not exist.")
     with store.reading() as group:
-        if "format_version" not in group.attrs or "partial_correlation" not in group:
+        if "format_version" not in group.attrs or not (
+            "partial_correlation" in group or SPARSE in group
+        ):
             raise InputError(
                 f"{name} is a Zarr store, but not a model. Make one with dg.save or "
                 "`distglasso fit DATA -o MODEL`."
@@ -82,6 +134,8 @@ def load(path: str | os.PathLike[str], *, storage_options: Options = None) -> xr
             warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
             model = xr.open_zarr(group.store, chunks=None).drop_encoding()
         variables = {key: _read(store, group, str(key), v) for key, v in model.variables.items()}
+        if SPARSE in group:
+            variables |= read_sparse(group, model.sizes)
     coords = {key: variables.pop(key) for key in model.coords}
     model = xr.Dataset(variables, coords, model.attrs)
     check_model(model)
@@ -148,11 +202,6 @@ def _identity(group: Any) -> bytes:
     return b"".join(np.asarray(group[name][...]).tobytes() for name in names)
 
 
-def _add_manifest(group: zarr.Group) -> None:
-    counts = {name: array.nchunks for name, array in group.arrays()}
-    group.create_group(_MANIFEST, attributes={"chunks": counts})
-
-
 def _check_complete(group: Any, name: str) -> None:
     """Zarr reads a lost chunk as its fill value, which would pass for a result."""
     if _MANIFEST not in group:
@@ -165,10 +214,10 @@ def _check_complete(group: Any, name: str) -> None:
 
 
 def _check_version(version: Any, name: str) -> None:
-    if version != FORMAT_VERSION:
+    if version not in (FORMAT_VERSION, SPARSE_FORMAT_VERSION):
         raise InputError(
             f"{name} has format version {json.dumps(version, default=str)}, and this distglasso "
-            f"reads version {FORMAT_VERSION}. Upgrade distglasso."
+            f"reads versions up to {SPARSE_FORMAT_VERSION}. Upgrade distglasso."
         )
 
 

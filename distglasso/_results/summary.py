@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from distglasso._progress import printable
-from distglasso._results.points import check_model, failed, path_dims, points
+from distglasso._results.points import check_model, failed, group_of, path_dims, points
 
 _METHODS = {
     "gamma": "gamma-lasso",
@@ -17,6 +17,7 @@ _METHODS = {
     "nonparanormal": "nonparanormal graphical lasso",
 }
 CRITERIA = {"ebic": "EBIC", "cv": "cross-validation", "stars": "StARS"}
+_TRANSFORMS = {"ranks": "as normal scores", "log": "as logarithms", "clr": "as centred log-ratios"}
 _SCALINGS = {"sd": "scaled by standard deviation", "mad": "scaled by MAD"}
 
 
@@ -50,15 +51,24 @@ def align(rows: Sequence[Sequence[str]], text_columns: int = 0) -> list[str]:
 
 def _facts(model: xr.Dataset) -> Iterator[tuple[str, str]]:
     attrs, p = model.attrs, model.sizes["feature"]
-    n = attrs["n_samples"]
+    n = int(model["group_samples"].sum()) if "group_samples" in model else attrs["n_samples"]
     method = [_METHODS.get(attrs["method"], attrs["method"])]
     method += [f"{name} = {attrs[name]:g}" for name in ("nu", "beta") if name in attrs]
     method += ["adaptive"] * attrs.get("adaptive", 0)
     method += ["refitted without penalty"] * attrs.get("refit", 0)
     yield "Method", ", ".join(method)
-    scaling = _SCALINGS.get(attrs.get("standardize", "none"), "in their own units")
+    units = _TRANSFORMS.get(attrs.get("transform", "none"), "in their own units")
+    scaling = _SCALINGS.get(attrs.get("standardize", "none"), units)
+    scaling = f"{units}, {scaling}" if scaling != units and units.startswith("as ") else scaling
     yield "Data", f"{n:,} samples x {p:,} features, {scaling}"
+    if "independent_samples" in model:
+        worth = ", ".join(f"{rows:,.0f}" for rows in np.ravel(model["independent_samples"]))
+        yield "Worth", f"about {worth} independent samples"
     yield "Dropped", _dropped(attrs)
+    if "covariates" in attrs:
+        yield "Removed", ", ".join(one["name"] for one in json.loads(attrs["covariates"]))
+    if "factor" in model.dims:
+        yield "Factors", f"{model.sizes['factor']} hidden, beside the graph"
     if attrs.get("gamma_choice", "none") != "none":
         values = ", ".join(f"{gamma:.3g}" for gamma in np.ravel(model["gamma"]))
         how = "chosen automatically" if attrs["gamma_choice"] == "auto" else "as given"
@@ -74,8 +84,16 @@ def _facts(model: xr.Dataset) -> Iterator[tuple[str, str]]:
 
 def _dropped(attrs: dict) -> str:
     parts = []
-    if count := attrs.get("n_dropped_samples", 0):
-        parts.append(f"{count:,} sample{'s' * (count > 1)} with missing values")
+    repeated = attrs.get("n_repeated_samples", 0)
+    if count := attrs.get("n_dropped_samples", 0) - repeated:
+        why = "with missing values"
+        if "total_weight" in attrs or attrs.get("alpha_choice") == "joint":
+            why = "with missing values, or no weight or group"
+        parts.append(f"{count:,} sample{'s' * (count > 1)} {why}")
+    if repeated:
+        parts.append(f"{repeated:,} repeated sample{'s' * (repeated > 1)}")
+    if count := attrs.get("n_bad_cells", 0):
+        parts.append(f"{count:,} bad cell{'s' * (count > 1)}")
     for reason, labels in json.loads(attrs.get("dropped_features", "{}")).items():
         if count := len(labels):
             names = ", ".join(map(repr, labels[:3])) + ", ..." * (count > 3)
@@ -85,11 +103,15 @@ def _dropped(attrs: dict) -> str:
 
 def _alpha(model: xr.Dataset) -> str:
     alphas, choice = np.ravel(model["alpha"]), model.attrs.get("alpha_choice", "given")
+    if choice == "joint":
+        return "set for each group, whose edges are chosen on the evidence of all groups"
     if len(alphas) > 1:
         return f"{len(alphas)} values from {alphas.max():.4g} down to {alphas.min():.4g}"
     how = "a point of a path" if choice == "grid" else "as given"
     if choice == "edges":
         how = f"sought to give {model.attrs['edges_requested']:,} edges"
+    elif choice == "fdr":
+        how = f"on the edges that pass at a false discovery rate of {model.attrs['fdr']:g}"
     elif choice in CRITERIA:
         how = f"chosen by {CRITERIA[choice]}"
         if "candidate" in model.dims:
@@ -104,12 +126,18 @@ def _doubts(model: xr.Dataset) -> Iterator[str]:
     def where(flags: xr.DataArray) -> str:
         return f" at {int(flags.sum())} of {flags.size} points" if flags.ndim else ""
 
+    samples = model.get("group_samples", model.attrs["n_samples"])
+    samples = (
+        samples
+        * model.attrs.get("total_weight", model.attrs["n_samples"])
+        / model.attrs["n_samples"]
+    )
     if lost.any():
         yield f"the fit failed{where(lost)}"
     if unfinished.any():
         worst = float(model["kkt"].where(unfinished).max())
         yield f"not converged{where(unfinished)} (KKT residual {worst:.1e}), so raise max_iter"
-    if (few := model["effective_samples"] < model.attrs["n_samples"] / 4).any():
+    if (few := model["effective_samples"] < samples / 4).any():
         yield f"under a quarter of the samples carry the weight{where(few)}"
     if (heavy := model["contamination"] > 0.45).any():
         yield f"about half the samples or more do not follow the model{where(heavy)}"
@@ -121,7 +149,10 @@ def _path_table(path: xr.Dataset) -> list[str]:
     dims = path_dims(path)
     rows = [[*dims, "edges", "effective", "outliers", "iterations", "KKT", "status"]]
     for point in points(path):
-        row = [f"{float(point[dim]):.4g}" for dim in dims]
+        row = [
+            printable(group_of(point)) if dim == "group" else f"{float(point[dim]):.4g}"
+            for dim in dims
+        ]
         if failed(point):
             row += ["-"] * 5 + ["failed"]
         else:

@@ -1,13 +1,22 @@
-"""Blocks of rows, seen in the engine's units: each feature centred and of about unit spread."""
+"""Blocks of rows, seen in the engine's units: each feature centred and of about unit spread.
+
+All that a fit does to the data before it weighs a row happens here, the same for every block.
+"""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from distglasso._kernels.gaps import standardise
 from distglasso._kernels.tiles import LINE, TILE, fill_tiles, fill_weighted
+from distglasso._statistics.cells import Limits
+from distglasso._statistics.gaps import Conditional, Pattern
+from distglasso._statistics.moments import Weighting
 from distglasso._statistics.ranks import NormalScores
+from distglasso._statistics.repeats import Repeats
+from distglasso._statistics.side import Design, Rows
 
 # Tiles are made this many cells at a time, so that they stay in the processor's cache.
 _CHUNK_CELLS = 2**18
@@ -17,7 +26,7 @@ PANEL = 4096
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """z = (x[positions] - centre) / unit, after the transform if there is one."""
+    """z = (x[positions] - regressors @ slopes - centre) / unit, after the transform if any."""
 
     positions: np.ndarray
     centre: np.ndarray
@@ -25,33 +34,62 @@ class Scaling:
     # False where the location is fixed at the centre.
     free_location: bool = True
     transform: NormalScores | None = None
+    # The covariates' effect at the robust start. A fit refines it.
+    design: Design | None = None
+    slopes: np.ndarray | None = None
+    # With limits, rows are completed: their bad cells, and their gaps if those are kept.
+    limits: Limits | None = None
+    keeps_gaps: bool = False
+    repeats: Repeats | None = None
+    # Only this group's rows count.
+    group: int | None = None
 
     @property
     def size(self) -> int:
         return len(self.positions)
 
+    @property
+    def completes(self) -> bool:
+        """Whether the values that are summed depend on the model, and not only their weights."""
+        return self.limits is not None or self.design is not None
 
-def as_floats(block: np.ndarray) -> np.ndarray:
+    def applied(self, rows: Rows) -> tuple[Rows, "Scaling"]:
+        """The rows after every step but centring and scaling, and what is then left to do."""
+        if self.group is not None:
+            rows = rows.take(rows.side.groups == self.group)
+        if self.repeats is not None:
+            rows = self.repeats.distinct(rows)
+        if self.limits is not None and not self.keeps_gaps:
+            complete = np.isfinite(rows.values)[:, self.positions].all(axis=1)
+            rows = rows if complete.all() else rows.take(complete)
+        left = replace(self, group=None, repeats=None, transform=None, slopes=None)
+        if self.transform is None and self.slopes is None:
+            return rows, left
+        values = rows.values[:, self.positions]
+        if self.transform is not None:
+            values = self.transform.apply(values)
+        if self.design is not None and self.slopes is not None:
+            values = values - self.design.matrix(rows.side) @ self.slopes
+        return rows._replace(values=values), replace(left, positions=np.arange(self.size))
+
+
+def as_floats(values: np.ndarray) -> np.ndarray:
     """A read-only C-ordered float32 or float64 array: the two forms kernels are compiled for."""
-    narrow = np.can_cast(block.dtype, np.float32)
-    view = np.ascontiguousarray(block, np.float32 if narrow else np.float64).view()
+    narrow = np.can_cast(values.dtype, np.float32)
+    view = np.ascontiguousarray(values, np.float32 if narrow else np.float64).view()
     view.flags.writeable = False
     return view
 
 
 class Block:
-    """A block with its row numbers. With `keep`, its tiles are made only once."""
+    """Some rows under a scaling. With `keep`, its tiles are made only once."""
 
-    def __init__(
-        self, block: np.ndarray, numbers: np.ndarray, scaling: Scaling, keep: bool = False
-    ):
-        if scaling.transform is not None:
-            block = scaling.transform.apply(block[:, scaling.positions])
-            scaling = Scaling(
-                np.arange(scaling.size), scaling.centre, scaling.unit, scaling.free_location
-            )
-        self.block, self.numbers, self.scaling, self.keep = as_floats(block), numbers, scaling, keep
-        as_stored = np.array_equal(scaling.positions, np.arange(block.shape[1]))
+    def __init__(self, rows: Rows, scaling: Scaling, keep: bool = False):
+        rows, scaling = scaling.applied(rows)
+        self.rows = rows._replace(values=as_floats(rows.values))
+        self.values, self.numbers, self.side, _ = self.rows
+        self.scaling, self.keep = scaling, keep
+        as_stored = np.array_equal(scaling.positions, np.arange(self.values.shape[1]))
         self._scaling = (
             scaling.positions[:0] if as_stored else scaling.positions,
             scaling.centre,
@@ -60,15 +98,50 @@ class Block:
         self._kept: list[tuple[int, np.ndarray, np.ndarray]] | None = None
 
     def __len__(self) -> int:
-        return len(self.block)
+        return len(self.values)
 
     def __reduce__(self) -> tuple:
-        return Block, (self.block, self.numbers, self.scaling, self.keep)
+        return Block, (self.rows, self.scaling, self.keep)
 
     @cached_property
     def half(self) -> "Block":
         """Every other row."""
-        return Block(self.block[::2], self.numbers[::2], self.scaling, self.keep)
+        return Block(self.rows.take(slice(None, None, 2)), self.scaling, self.keep)
+
+    @cached_property
+    def total_weight(self) -> float:
+        return len(self) if self.side.weights is None else float(self.side.weights.sum())
+
+    @cached_property
+    def regressors(self) -> np.ndarray | None:
+        design = self.scaling.design
+        return design.matrix(self.side) if design else None
+
+    def standardised(self) -> tuple[np.ndarray, Pattern]:
+        """z with the shape (row, feature) and 0 in its gaps, and where those are."""
+        p = self.scaling.size
+        limits = self.scaling.limits or Limits.none(p)
+        z, pointers = np.empty((len(self), p)), np.zeros(len(self) + 1, np.int64)
+        features = np.empty(z.size + 1, np.uint32)
+        standardise(self.values, *self._scaling, limits.bounds, limits.most, z, pointers, features)
+        return z, Pattern(pointers, features[: pointers[-1]])
+
+    def completed(self, weighting: Weighting) -> tuple["Block", Conditional | None]:
+        """The E step: less the covariates' effect under this model, and with gaps filled."""
+        scaling, p = self.scaling, self.scaling.size
+        if not scaling.completes:
+            return self, None
+        z, pattern = self.standardised()
+        if self.regressors is not None and weighting.slopes is not None:
+            z -= self.regressors @ weighting.slopes
+        conditional = None
+        if scaling.limits is None:
+            z[pattern.counts > 0] = np.nan
+        elif len(pattern.features):
+            conditional = Conditional(pattern, weighting.marginal)
+            conditional.fill(z, weighting.location)
+        plain = Scaling(np.arange(p), np.zeros(p), np.ones(p), scaling.free_location)
+        return Block(self.rows._replace(values=z), plain), conditional
 
     def chunks(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """The first row's index, the tiles, and which of their rows are real and complete."""
@@ -83,7 +156,7 @@ class Block:
         step = min(max(_CHUNK_CELLS // (width * TILE), 1), 32) * TILE
         tiles = np.empty((0, width, LINE))
         for start in range(0, len(self), step):
-            part = self.block[start : start + step]
+            part = self.values[start : start + step]
             count = -(-len(part) // TILE)
             if self.keep or count != len(tiles):
                 tiles = _aligned((count, width, LINE))
@@ -91,14 +164,22 @@ class Block:
             fill_tiles(part, *self._scaling, tiles, complete)
             yield start, tiles, complete
 
-    def products(self, weights: np.ndarray, dtype: type) -> Iterator[np.ndarray]:
-        """Dense matrices that add up to Σ weights_i z_i z_iᵀ."""
+    def panels(self, weights: np.ndarray, dtype: type) -> Iterator[np.ndarray]:
+        """The rows √weights_i z_i, some thousands at a time. Negligible rows are left out."""
         panel: np.ndarray = np.empty((min(PANEL, len(self)), self.scaling.size), dtype)
         roots = np.sqrt(weights)
         for start in range(0, len(self), PANEL):
             part = slice(start, start + PANEL)
-            count = fill_weighted(self.block[part], *self._scaling, roots[part], panel)
-            yield panel[:count].T @ panel[:count]
+            yield panel[: fill_weighted(self.values[part], *self._scaling, roots[part], panel)]
+
+    def products(self, weights: np.ndarray, dtype: type) -> Iterator[np.ndarray]:
+        """Dense matrices that add up to Σ weights_i z_i z_iᵀ."""
+        return (panel.T @ panel for panel in self.panels(weights, dtype))
+
+
+def as_lines(tiles: np.ndarray) -> np.ndarray:
+    """A copy of tiles side by side, with the shape (feature and the line of ones, row)."""
+    return tiles[:, :, :TILE].transpose(1, 0, 2).copy().reshape(tiles.shape[1], -1)
 
 
 def _aligned(shape: tuple[int, int, int]) -> np.ndarray:

@@ -42,16 +42,23 @@ class Marginals:
 
     @property
     def sd(self) -> np.ndarray:
-        return np.sqrt(np.maximum(self.squares, 0) / (self.count - 1))
+        return np.sqrt(np.maximum(self.squares, 0) / max(self.count - 1, 1))
 
 
-def describe(block: np.ndarray, start: int, wanted: np.ndarray, keep_rows: bool) -> Marginals:
-    """A column is live if it is wanted and has a value in this block, which begins at `start`.
+def describe(
+    block: np.ndarray, numbers: np.ndarray, wanted: np.ndarray, keep_rows: bool
+) -> Marginals:
+    """A column is live if it is wanted and has a value in this block of rows with `numbers`.
 
     With `keep_rows` every row counts, and the statistics of a column with gaps mean nothing.
     """
     p, live = block.shape[1], wanted
     stats = np.zeros((4, p))
+    if not len(block):
+        nothing = Gaps(
+            np.zeros(p, np.int64), np.zeros(p, np.int64), stats[0] + np.inf, stats[1] - np.inf
+        )
+        return _no_rows(nothing, wanted & False)
     _sweep(block, stats)
     gaps = Gaps(np.zeros(p, np.int64), np.zeros(p, np.int64), stats[0].copy(), stats[1].copy())
     suspects = np.flatnonzero(~np.isfinite(stats[2]))
@@ -59,7 +66,7 @@ def describe(block: np.ndarray, start: int, wanted: np.ndarray, keep_rows: bool)
         values = block[:, suspects]
         present = np.isfinite(values)
         gaps.count[suspects] = len(block) - present.sum(axis=0)
-        gaps.first[suspects] = start + present.argmin(axis=0)
+        gaps.first[suspects] = numbers[present.argmin(axis=0)]
         gaps.low[suspects] = values.min(axis=0, where=present, initial=np.inf)
         gaps.high[suspects] = values.max(axis=0, where=present, initial=-np.inf)
         if not keep_rows:
@@ -114,11 +121,23 @@ def merge_marginals(left: Marginals, right: Marginals) -> Marginals:
     return Marginals(gaps, live, count, low, high, mean, squares)
 
 
-def median_and_spread(sample: np.ndarray, centred: bool) -> tuple[np.ndarray, ...]:
+def plain_moments(sample: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's mean and standard deviation, over the values that it has."""
+    present = np.isfinite(sample)
+    weights = np.ones(len(sample)) if weights is None else weights
+    with np.errstate(all="ignore"):
+        count = weights @ present
+        mean = weights @ np.where(present, sample, 0) / count
+        return mean, np.sqrt(weights @ np.where(present, sample - mean, 0) ** 2 / (count - 1))
+
+
+def median_and_spread(
+    sample: np.ndarray, centred: bool, weights: np.ndarray | None = None
+) -> tuple[np.ndarray, ...]:
     """Each column's median (zero if `centred`), 1.4826 × MAD, and share of rows off the median.
 
     Where the MAD is zero, the spread is that of the other rows times the root of their share.
-    It is zero only for a column that is constant in the sample.
+    It is zero only for a column that is constant in the sample. Gaps do not count.
     """
     m, p = sample.shape
     median, spread, share = np.zeros((3, p))
@@ -126,20 +145,37 @@ def median_and_spread(sample: np.ndarray, centred: bool) -> tuple[np.ndarray, ..
     for start in range(0, p, width):
         part = slice(start, start + width)
         lines = np.array(sample[:, part].T, order="C")
+        present, counts = np.isfinite(lines), None
+        if weights is not None or not present.all():
+            counts = present * (1.0 if weights is None else weights)
+            lines = np.where(present, lines, 0)
         if not centred:
-            median[part] = _middle(lines)
+            median[part] = _middle(lines, counts)
         with np.errstate(over="ignore"):
             deviations = np.abs(lines - median[part, None])
-        share[part] = np.count_nonzero(deviations, axis=1) / m
-        spread[part] = _middle(deviations)
+        off = deviations > 0
+        if counts is None:
+            share[part] = np.count_nonzero(off, axis=1) / m
+        else:
+            share[part] = (off * counts).sum(axis=1) / np.maximum(counts.sum(axis=1), 1e-300)
+        spread[part] = _middle(deviations, counts)
         for j in np.flatnonzero((spread[part] == 0) & (share[part] > 0)):
-            others = deviations[j][deviations[j] > 0]
-            spread[start + j] = np.median(others) * np.sqrt(share[start + j])
+            others = (deviations[j] > 0) * (1.0 if counts is None else counts[j])
+            spread[start + j] = _middle(deviations[[j]], others[None])[0] * np.sqrt(
+                share[start + j]
+            )
     return median, MAD_TO_SD * spread, share
 
 
-def _middle(lines: np.ndarray) -> np.ndarray:
-    """The median of each line, which it reorders. Several times faster than np.median."""
+def _middle(lines: np.ndarray, counts: np.ndarray | None) -> np.ndarray:
+    """The median of each line, each value taken `counts` times. With none, it reorders the lines,
+    and is several times faster than np.median."""
+    if counts is not None:
+        order, each = np.argsort(lines, axis=1), np.arange(len(lines))
+        below = np.cumsum(np.take_along_axis(counts, order, 1), axis=1)
+        half = below[:, -1:] / 2
+        ends = (below >= half * (1 - 1e-12)).argmax(1), (below > half * (1 + 1e-12)).argmax(1)
+        return np.sum([lines[each, order[each, end]].astype(np.float64) / 2 for end in ends], 0)
     half, odd = divmod(lines.shape[1], 2)
     lines.partition(half, axis=1)
     upper = lines[:, half].astype(np.float64)

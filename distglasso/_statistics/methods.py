@@ -38,6 +38,15 @@ class Method:
     def log_weights(self, distances: np.ndarray) -> np.ndarray:
         return -0.5 * self.power * distances
 
+    def log_gap_factor(self, gaps: np.ndarray, p: int) -> np.ndarray:
+        """Added to the log weight of a row with so many filled gaps: a filled row lies closer
+        than the true one, and this makes its weight the expected one."""
+        return -0.5 * math.log1p(self.power) * gaps
+
+    def gap_weights(self, logs: np.ndarray, shift: float, p: int) -> np.ndarray:
+        """The weight of each row's conditional covariance, on the scale of exp(logs - shift)."""
+        return np.exp(logs - shift) / (1 + self.power)
+
     def row_scores(self, distances: np.ndarray) -> np.ndarray:
         """The values whose plain mean `loss` needs."""
         return distances
@@ -102,6 +111,12 @@ class StudentT(Method):
 
     def log_weights(self, distances: np.ndarray) -> np.ndarray:
         return -np.log1p(distances / self.nu)
+
+    def log_gap_factor(self, gaps: np.ndarray, p: int) -> np.ndarray:
+        return np.log1p(-gaps / (self.nu + p))
+
+    def gap_weights(self, logs: np.ndarray, shift: float, p: int) -> np.ndarray:
+        return (logs > -np.inf) * (self.nu / (self.nu + p) * math.exp(min(-shift, 700.0)))
 
     def row_scores(self, distances: np.ndarray) -> np.ndarray:
         return np.log1p(distances / self.nu)

@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from distglasso._pairs import Pairs, Symmetric
+from distglasso._statistics.factors import Loadings, Posterior
 from distglasso._statistics.subsets import Subset
 
 
@@ -16,12 +18,30 @@ class Weighting:
     location: np.ndarray
     precision: Symmetric
     subset: Subset | None = None
+    # The covariates' effect beyond the scaling's, with the shape (regressor, feature).
+    slopes: np.ndarray | None = None
+    loadings: Loadings | None = None
+
+    @cached_property
+    def posterior(self) -> Posterior | None:
+        return self.loadings.posterior(self.precision) if self.loadings else None
+
+    @cached_property
+    def marginal(self) -> Symmetric:
+        """The precision of the features themselves, which hidden factors make dense."""
+        if self.posterior is None:
+            return self.precision
+        downdate = self.posterior.downdate
+        return Symmetric.from_dense(self.precision.dense() - downdate @ downdate.T)
 
     def mean_distance(self, mean: np.ndarray, scatter: Symmetric) -> float:
         """The weighted mean of d², from moments that cover the model's edges."""
         edges, shift = self.precision.pairs, mean - self.location
         cross = scatter.on(edges).values + shift[edges.rows] * shift[edges.cols]
         own = self.precision.diagonal @ (scatter.diagonal + shift * shift)
+        if self.posterior is not None:
+            downdate = self.posterior.downdate
+            own -= np.sum(downdate * (scatter.dense() @ downdate)) + np.sum((shift @ downdate) ** 2)
         return float(own + 2 * self.precision.values @ cross)
 
 
@@ -29,7 +49,8 @@ class Weighting:
 class Moments:
     """Sums over some rows. Weights enter through their logarithms, which cannot underflow."""
 
-    count: int
+    # Rows, each as often as its frequency says.
+    count: float
     # Logarithms of Σw, of Σw², and of the sum from which the share of outliers follows.
     log_sums: np.ndarray
     score: float
@@ -40,6 +61,8 @@ class Moments:
     # Σ|exp(log w - shift) - v| z², against the reference weights v. Empty without a reference.
     discrepancy: np.ndarray
     shift: float
+    # With covariates c, the weighted mean of c [1, c, z]ᵀ.
+    regression: np.ndarray | None = None
 
     @property
     def log_total(self) -> float:
@@ -52,6 +75,20 @@ class Moments:
     @property
     def effective_samples(self) -> float:
         return min(math.exp(2 * self.log_sums[0] - self.log_sums[1]), self.count)
+
+    def scatter(self, pairs: Pairs) -> Symmetric:
+        return Symmetric(self.variances, pairs, self.covariances)
+
+    def least_squares(self, intercept: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The weighted regression of z on the covariates: its slopes and its intercept, and the
+        spread of the fitted values. A regressor that has no weight keeps the slope it has."""
+        assert self.regression is not None
+        q = len(self.regression)
+        mean = self.regression[:, 0] * intercept
+        own = self.regression[:, 1 : q + 1] - np.outer(mean, mean)
+        cross = self.regression[:, q + 1 :] - np.outer(mean, self.mean)
+        slopes = np.linalg.solve(own + 1e-10 * np.eye(q), cross)
+        return slopes, self.mean - mean @ slopes, np.sqrt(np.abs(np.sum(slopes * cross, axis=0)))
 
 
 def merge_moments(left: Moments, right: Moments, pairs: Pairs) -> Moments:
@@ -73,4 +110,5 @@ def merge_moments(left: Moments, right: Moments, pairs: Pairs) -> Moments:
         a * left.covariances + b * right.covariances + shift[pairs.rows] * shift[pairs.cols],
         discrepancy,
         left.shift,
+        None if left.regression is None else a * left.regression + b * right.regression,
     )

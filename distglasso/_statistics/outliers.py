@@ -28,6 +28,14 @@ def clean_law(distances: np.ndarray, contamination: float) -> tuple[float, float
     return mean, sd, min(max(skew, 2 * sd / max(mean, sd)), math.sqrt(8))
 
 
+def gaussian_law(precision: np.ndarray, covariance: np.ndarray) -> tuple[float, float, float]:
+    """The same for Gaussian rows with this covariance, from the cumulants of a quadratic form."""
+    product = precision @ covariance
+    variance = 2 * float(np.sum(product * product.T))
+    third = 8 * float(np.sum(product @ product * product.T))
+    return float(product.trace()), math.sqrt(variance), third / variance**1.5
+
+
 def threshold(mean: float, sd: float, skew: float, false_alarm: float) -> float:
     """The d² that a clean row exceeds with probability `false_alarm`."""
     from scipy.special import gammainccinv

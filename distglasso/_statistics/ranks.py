@@ -36,16 +36,27 @@ class NormalScores:
         return NormalScores(self.values[at], self.scores[at])
 
 
-def normal_scores(sample: np.ndarray, n: int, mean: np.ndarray, sd: np.ndarray) -> NormalScores:
+def normal_scores(
+    sample: np.ndarray, weights: np.ndarray | None, n: float, mean: np.ndarray, sd: np.ndarray
+) -> NormalScores:
     """The paper's map x → mean + sd Φ⁻¹(F(x)), with F taken from `sample` and truncated for
-    `n` rows. Tied values share their average rank."""
+    `n` rows. Tied values share their average rank, and gaps have none."""
     from scipy.special import ndtri
 
     cut = 1 / (4 * n**0.25 * math.sqrt(math.pi * math.log(n)))
     lines = np.array(sample.T, np.float64, order="C")
-    lines.sort(axis=1)
-    scores = np.empty_like(lines)
+    scores, m = np.empty_like(lines), len(sample)
     for j, line in enumerate(lines):
-        ranks = (np.searchsorted(line, line, "left") + np.searchsorted(line, line, "right") + 1) / 2
-        scores[j] = mean[j] + sd[j] * ndtri(np.clip(ranks / len(line), cut, 1 - cut))
+        present = np.flatnonzero(np.isfinite(line))
+        if not len(present):
+            line[:], scores[j] = 0.0, mean[j]
+            continue
+        order = present[np.argsort(line[present])]
+        values = line[order]
+        below = np.append(0, np.cumsum(np.ones(len(order)) if weights is None else weights[order]))
+        left, right = (below[np.searchsorted(values, values, side)] for side in ("left", "right"))
+        shares = np.clip((left + right + 1) / 2 / below[-1], cut, 1 - cut)
+        # Every feature has m knots, so one with gaps repeats some.
+        at = np.arange(m) * len(values) // m
+        line[:], scores[j] = values[at], mean[j] + sd[j] * ndtri(shares[at])
     return NormalScores(lines.T, scores.T)

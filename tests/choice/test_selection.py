@@ -132,8 +132,8 @@ def test_selection_is_the_same_out_of_core(store, options):
 def test_failed_fits_are_reported_and_never_scored(X):
     # The last feature varies in one fold only, so that fold's fit cannot exist.
     rare = np.column_stack([X[:300, :4], np.r_[np.arange(60), np.zeros(240)]])
-    with pytest.raises(dg.InputError, match="collapsed"):
-        dg.fit(rare, select="cv", contiguous=True, gamma=0)
+    with pytest.warns(dg.DataWarning, match="Fold 1 of 5 was not scored, as 4 is constant"):
+        assert dg.fit(rare, select="cv", contiguous=True, gamma=0).converged
     rare[2:, 4] = 0
     with pytest.warns(dg.ConvergenceWarning, match="gave no model"):
         model = dg.fit(rare, select="stars", gamma=0, standardize="sd")

@@ -23,7 +23,7 @@ def stop_at(number):
     return progress
 
 
-@pytest.mark.parametrize("number", [2, 6, 9])
+@pytest.mark.parametrize("number", [2, 4, 6])
 def test_an_interrupted_path_resumes(wide, streamed, tmp_path, number):
     undisturbed = dg.fit_path(wide, 3)
     with pytest.raises(Stop):

@@ -58,7 +58,9 @@ def test_the_three_policies_for_gaps(frame, either_way):
     with pytest.raises(
         dg.InputError, match=r"421 of 600.*worst features are 'h' .300 missing., 'c'"
     ):
-        fit(frame)
+        fit(frame, missing="drop-samples")
+    with pytest.warns(dg.DataWarning, match="Kept 421 of 600"):
+        assert fit(frame).n_samples == 600
 
 
 def test_a_feature_that_varies_only_in_dropped_rows_is_constant(frame, either_way):

@@ -15,6 +15,7 @@ from distglasso._pairs import Pairs, Symmetric
 from distglasso._statistics.block import Block, Scaling
 from distglasso._statistics.methods import Gamma
 from distglasso._statistics.moments import Weighting
+from distglasso._statistics.side import Rows
 from distglasso._statistics.subsets import Subset
 from tests import paper_loop as paper
 
@@ -38,7 +39,7 @@ def summarise(plan, X, cuts):
     p = X.shape[1]
     scaling = Scaling(np.arange(p), np.zeros(p), np.ones(p))
     parts = np.split(np.arange(len(X)), sorted(cuts))
-    return reduce(plan.merge, [plan.summarise(Block(X[at], at, scaling)) for at in parts])
+    return reduce(plan.merge, [plan.summarise(Block(Rows(X[at], at), scaling)) for at in parts])
 
 
 @given(st.lists(st.floats(-570, 0), min_size=1, max_size=70), st.floats(1, 3))
@@ -89,7 +90,7 @@ def test_the_true_gap_lies_within_the_certificates_bound(seed, p, own, cuts):
     query = Query(model, Pairs.none(p), reference=reference, shift=4.0)
     (moments,), ((total, triangle),) = summarise(Plan(Gamma(0.1), [query], [reference]), X, cuts)
     screen = Screen(
-        Reference(reference.weighting, 4.0, total, triangle),
+        Reference(reference.weighting, 4.0, total=total, scatter=triangle),
         np.exp(moments.log_total - 4),
         moments.discrepancy,
         moments.mean,

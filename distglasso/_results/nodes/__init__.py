@@ -7,8 +7,8 @@ from scipy import sparse
 
 from distglasso._errors import warn
 from distglasso._results.export import to_sparse
-from distglasso._results.nodes.louvain import communities
 from distglasso._results.nodes.inverse import LARGEST_CORE, variances
+from distglasso._results.nodes.louvain import communities
 from distglasso._results.points import check_model, fitted_points, path_dims
 
 

@@ -1,0 +1,224 @@
+"""`fit_covariance`: a model from a covariance or correlation matrix, and back."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import dask.config
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from distglasso._api.arguments import choice, flag, number
+from distglasso._api.options import Options, Progress, Reading, single_task
+from distglasso._api.session import run
+from distglasso._api.side import Opened
+from distglasso._engine.preparation import Input
+from distglasso._errors import InputError, listing
+from distglasso._limits import memory_limit
+from distglasso._results.model import MATRIX
+from distglasso._results.points import check_model, failed, path_dims, points
+from distglasso._sources.blocks import as_dask
+from distglasso._sources.opening import open_source
+from distglasso._statistics.side import Side
+
+
+def fit_covariance(
+    S: Any,
+    n: float,
+    alpha: float | None = None,
+    *,
+    edges: int | None = None,
+    select: str | None = None,
+    fdr: float | None = None,
+    adaptive: bool | None = None,
+    refit: bool = False,
+    max_edges: int | None = None,
+    repair: bool = False,
+    standardize: str | None = None,
+    factors: int | str | None = None,
+    penalty_weights: Any = None,
+    tol: float = 1e-6,
+    max_iter: int = 500,
+    client: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: Progress = None,
+    storage_options: Mapping[str, Any] | None = None,
+    table_options: Mapping[str, Any] | None = None,
+) -> xr.Dataset:
+    """Learn a graph from a covariance or correlation matrix, such as a published one.
+
+    With no samples to weigh this is the graphical lasso, which is not robust, and the samples
+    are taken to have been independent and Gaussian.
+
+    Parameters
+    ----------
+    S : square array, DataFrame, DataArray or path
+        The matrix. One triangle may be left empty.
+    n : int
+        The number of samples that it came from.
+    alpha, edges, select, fdr, adaptive, refit, max_edges : optional
+        As in `fit`. With none, α is chosen. Of the criteria, only "ebic" needs no samples.
+    repair : bool
+        Accept a matrix that rounding or pairwise deletion has made indefinite: fit the nearest
+        one that is not, and warn of how far that is.
+    standardize : {None, "sd"}
+        "sd" applies α to the correlations.
+    factors, penalty_weights, tol, max_iter, client, checkpoint, progress : optional
+        As in `fit`.
+    storage_options, table_options : mapping, optional
+        How to read a file, as in `fit`.
+
+    Returns
+    -------
+    xarray.Dataset
+        A model, with a location of zero.
+
+    References
+    ----------
+    Friedman, J., Hastie, T. and Tibshirani, R. (2008). Sparse inverse covariance estimation with
+    the graphical lasso. Biostatistics 9, 432-441.
+
+    Examples
+    --------
+    >>> import distglasso as dg
+    >>> S = [[1.0, 0.6, 0.36], [0.6, 1.0, 0.6], [0.36, 0.6, 1.0]]
+    >>> int(dg.fit_covariance(S, n=500).n_edges)
+    2
+    """
+    if (size := number("n", n, positive=True)) < 3:
+        raise InputError(f"n is the number of samples, and must be at least 3, not {n!r}.")
+    choice("select", select, [None, "ebic"])
+    choice("standardize", standardize, [None, "sd"])
+    task = single_task(alpha, edges, select, fdr, adaptive, refit, max_edges)
+    options = Options(
+        method="gaussian",
+        standardize=standardize,
+        outliers="rows",
+        factors=factors,
+        penalty_weights=penalty_weights,
+        assume_centered=True,
+        tol=tol,
+        max_iter=max_iter,
+        client=client,
+        checkpoint=checkpoint,
+        progress=progress,
+    )
+    reading = Reading(storage_options=storage_options, table_options=table_options)
+    source = open_source(S, **vars(reading))
+    labels = source.features["feature"].values
+    matrix = np.array(as_dask(source).compute(scheduler="threads"), float)
+    if isinstance(S, pd.DataFrame) and S.index.is_unique and set(S.index) == set(labels):
+        matrix = matrix[S.index.get_indexer(labels)]
+    rows, notes = _rows_for(_symmetric(matrix, labels), flag("repair", repair))
+    # The engine fits rows, so it gets some whose weighted scatter is the matrix.
+    own = replace(open_source(rows), features=source.features, labelled=source.labelled)
+    side = Side(weights=np.full(len(rows), size / len(rows)))
+    with dask.config.set({"distglasso.sample-rows": len(rows)}):
+        model = run(Opened(Input(own, side), [], None, notes), task, options, ideal=True)
+    del model.attrs["total_weight"]
+    return model.assign_attrs(n_samples=round(size), fitted_to="covariance")
+
+
+def covariance(model: xr.Dataset) -> xr.DataArray:
+    """The covariance of the features under a model: the inverse of its precision, plus the part
+    of any hidden factors.
+
+    Parameters
+    ----------
+    model : xarray.Dataset
+        A model, a path or the graphs of several groups.
+
+    Returns
+    -------
+    xarray.DataArray
+        With the dimensions of `precision`, and dense. A failed point of a path is NaN.
+
+    Examples
+    --------
+    >>> import distglasso as dg
+    >>> model = dg.fit_covariance([[2.0, 1.0], [1.0, 2.0]], n=100, alpha=0.0)
+    >>> dg.covariance(model).values.round(3).tolist()
+    [[2.0, 1.0], [1.0, 2.0]]
+    """
+    check_model(model)
+    precision = model["precision"].transpose(*path_dims(model), *MATRIX)
+    if 24 * precision.size > memory_limit():
+        raise InputError(
+            f"The covariance of {model.sizes['feature']:,} features is dense, and too large for "
+            "this machine. Take one graph, or invert parts of dg.to_sparse(model)."
+        )
+
+    def of_point(point: xr.Dataset) -> np.ndarray:
+        if failed(point):
+            return np.full(precision.shape[-2:], np.nan)
+        inverse = np.linalg.inv(point["precision"].values)
+        if "loadings" in point:
+            inverse += point["loadings"].values @ point["loadings"].values.T
+        return (inverse + inverse.T) / 2
+
+    values = np.reshape([of_point(point) for point in points(model)], precision.shape)
+    return xr.DataArray(values, precision.coords, precision.dims, name="covariance")
+
+
+def _symmetric(matrix: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    if matrix.shape[0] != matrix.shape[1]:
+        raise InputError(
+            f"S must be a square covariance or correlation matrix, and its shape is "
+            f"{matrix.shape}. For a table of samples, use fit."
+        )
+    matrix = np.where(np.isnan(matrix), matrix.T, matrix)
+    if (flat := ~(matrix.diagonal() > 0)).any():
+        raise InputError(
+            f"The diagonal of S must be positive, and is not for {listing(labels[flat])}. Leave "
+            "out constant features. A correlation matrix has 1 there."
+        )
+    units = np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))
+    faults = {
+        "have finite entries": ~np.isfinite(matrix),
+        "be symmetric": abs(matrix - matrix.T) > 1e-5 * units,
+    }
+    for rule, bad in faults.items():
+        if bad.any():
+            j, k = np.argwhere(bad)[0]
+            raise InputError(
+                f"S must {rule}, but its entries for {listing(labels[[j, k]])} are "
+                f"{matrix[j, k]:g} and {matrix[k, j]:g}. Give its rows and columns one order."
+            )
+    return (matrix + matrix.T) / 2
+
+
+def _rows_for(matrix: np.ndarray, repair: bool) -> tuple[np.ndarray, list[str]]:
+    """2p rows with mean zero and this scatter, and what to say of a repair."""
+    sd, p, notes = np.sqrt(matrix.diagonal()), len(matrix), []
+    correlation = matrix / np.outer(sd, sd)
+    values, vectors = np.linalg.eigh(correlation)
+    if (least := values[0]) < -1e-6 * p**0.5:
+        if not repair:
+            raise InputError(
+                f"S is not positive semidefinite: as a correlation matrix its smallest eigenvalue "
+                f"is {least:.3g}. Rounding or pairwise deletion can cause this. Pass repair=True "
+                "to fit the nearest matrix that is."
+            )
+        repaired = _nearest_correlation(correlation)
+        notes.append(
+            f"Repaired S, which was indefinite with a smallest eigenvalue of {least:.3g}. No "
+            f"correlation moved by more than {np.abs(repaired - correlation).max():.2g}."
+        )
+        values, vectors = np.linalg.eigh(repaired)
+    # The symmetric root, which is the same on every machine.
+    root = (vectors * np.sqrt(np.maximum(values, 0) * p)) @ vectors.T * sd
+    return np.vstack([root, -root]), notes
+
+
+def _nearest_correlation(matrix: np.ndarray) -> np.ndarray:
+    """Higham's alternating projections, with eigenvalues kept a little above zero."""
+    nearest, correction = matrix, np.zeros_like(matrix)
+    for _ in range(100):
+        values, vectors = np.linalg.eigh(shifted := nearest - correction)
+        definite = (vectors * np.maximum(values, 1e-4)) @ vectors.T
+        correction, nearest = definite - shifted, definite + np.diag(1 - definite.diagonal())
+        if np.abs(definite.diagonal() - 1).max() < 1e-5:
+            break
+    return definite / np.sqrt(np.outer(definite.diagonal(), definite.diagonal()))

@@ -1,0 +1,99 @@
+"""What the pilot sample shows of a fit: memory in the rows, hidden factors, and outliers that the
+fit has taken in. These decide the first stage's penalty, and what the user is warned of."""
+
+import numpy as np
+
+from distglasso._engine.fitter import Fitter
+from distglasso._mm.state import Fit
+from distglasso._statistics.block import Block, as_lines
+from distglasso._statistics.dependence import strong_factors
+from distglasso._statistics.distances import weigh_rows
+from distglasso._statistics.evidence import Evidence
+from distglasso._statistics.serial import spectra
+
+
+def weighted_lines(fitter: Fitter, fit: Fit, block: Block) -> np.ndarray:
+    """√w (z - μ) for each feature, and √w as a last line."""
+    weighting = fit.point.weighting
+    weighed = weigh_rows(block, fitter.method, weighting)
+    roots = np.sqrt(weighed.weights(float(weighed.logs.max())))
+    lines, shift = np.empty((block.scaling.size + 1, len(block)), np.float32), weighting.location
+    for start, tiles, _ in weighed.completed.chunks():
+        part = as_lines(tiles)[:, : len(block) - start]
+        part[:-1] -= shift[:, None]
+        own = slice(start, start + part.shape[1])
+        lines[:, own] = np.clip(part * roots[own], -1e15, 1e15)
+    return lines
+
+
+def memory_of(fitter: Fitter, fit: Fit) -> np.ndarray:
+    """For each feature, how many rows are worth one independent row."""
+    table = fitter.table
+    if table.ideal or table.runs is None or len(table.runs) < 8:
+        return np.ones(table.size)
+    lines = weighted_lines(fitter, fit, table.runs)
+    # A table sorted by a feature has no memory for that. Its trend is taken out of the others.
+    values = table.sample.values
+    some = values[:: max(len(values) // 64, 1)]
+    with np.errstate(invalid="ignore"):
+        steps = np.diff(some, axis=0)
+        keys = np.flatnonzero(~((steps < 0).any(axis=0) & (steps > 0).any(axis=0)))
+        steps = np.diff(values[:, keys], axis=0)
+        keys = keys[~((steps < 0).any(axis=0) & (steps > 0).any(axis=0))][:3]
+    if len(keys):
+        basis = np.linalg.qr(lines[keys].T)[0]
+        lines[:-1] -= (lines[:-1] @ basis) @ basis.T
+    series = table.windows.excerpt(lines, table.runs.rows.places, binned=not table.streamed)
+    memory = spectra(series, table.windows, table.size).own_inflation()
+    memory[keys] = 1
+    return memory
+
+
+def factor_count(fitter: Fitter, fit: Fit, independent: float) -> int:
+    """How many strong common factors the features have."""
+    table = fitter.table
+    if fit.n_edges <= 1.5 * table.size:
+        # A hub makes features vary together too, but a sparse graph explains that.
+        return 0
+    block = table.sample
+    while len(block) * table.size > 2**22 and len(block) > 500:
+        block = block.half
+    lines = weighted_lines(fitter, fit, block)[:-1]
+    lines /= np.maximum(np.linalg.norm(lines, axis=1), 1e-30)[:, None]
+    return strong_factors(lines.T, min(independent, len(block)))
+
+
+def trust_notes(fitter: Fitter, fit: Fit, evidence: Evidence) -> list[str]:
+    """What the evidence and the sample show that the graph alone would hide."""
+    table, rows, notes = fitter.table, evidence.independent_samples, []
+    if evidence.serial / table.multiplicity > 2:
+        notes.append(
+            "Samples depend on their neighbours, as in a time series or in sorted batches, and "
+            f"{table.used:,} are worth about {rows:,.0f} independent ones. The choice of edges "
+            "allows for that. If a trend, season or batch is the cause, pass it in covariates."
+        )
+    loadings = fit.point.weighting.loadings
+    count = 0 if loadings and loadings.free.size else factor_count(fitter, fit, rows)
+    if count:
+        cure = "Pass factors='auto' for the graph that is left beside them."
+        if table.largest_component:
+            cure = "Pass their scores, such as principal components, in covariates."
+        notes.append(
+            f"The features share {count} strong common factor{'s' * (count > 1)}, and hidden "
+            f"causes join features that do not depend on each other directly. {cure}"
+        )
+    return notes + [note for note in [q_value_note(evidence, bool(count))] if note]
+
+
+def q_value_note(evidence: Evidence, strong_factors: bool) -> str | None:
+    """Debiasing needs a sparse graph beside the number of samples. A smooth field has none."""
+    rows, p = evidence.independent_samples, evidence.pairs.size
+    if p < 10 or rows > 2 * p or not (strong_factors or evidence.crowding > 1.25):
+        return None
+    if evidence.q_values.min() > 0.2:
+        return None
+    return (
+        f"The q-values and intervals are too optimistic here, and so is the choice of edges: about "
+        f"{rows:,.0f} independent samples are too few for {p:,} features that vary together, as a "
+        "smooth field's or those with strong factors do. Use fewer features, or factors='auto'."
+    )

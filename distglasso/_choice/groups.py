@@ -1,0 +1,75 @@
+"""Several groups: what their first stages and their evidence say together."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+from scipy.special import chdtrc, chdtri
+
+from distglasso._choice.plain import FirstStage
+from distglasso._choice.pruning import GATE
+from distglasso._choice.stages import adaptive_weights
+from distglasso._pairs import Pairs, Symmetric
+from distglasso._statistics.evidence import Evidence, benjamini_hochberg
+
+# The odds that a group shares an edge which the others have, before its own data is seen.
+_SHARING_ODDS = 4
+
+
+def joint_weights(stages: Sequence[FirstStage]) -> list[Symmetric]:
+    """The penalty 1 / √Σ_g ω²_g on features of unit variance, in each group's own units."""
+    pairs = reduce(Pairs.union, (stage.fit.precision.pairs for stage in stages))
+    spreads = [np.sqrt(stage.fit.point.covariance.diagonal) for stage in stages]
+    each = [s.fit.precision.scaled(sd).on(pairs) for s, sd in zip(stages, spreads, strict=True)]
+    sizes = np.sqrt(np.sum([one.values**2 for one in each], axis=0))
+    return [
+        adaptive_weights(Symmetric(one.diagonal, pairs, sizes).scaled(1 / sd), stage.given.weights)
+        for one, sd, stage in zip(each, spreads, stages, strict=True)
+    ]
+
+
+def on_fisher_scale(found: Sequence[Evidence], pairs: Pairs) -> tuple[np.ndarray, np.ndarray]:
+    """Each group's atanh of the partial correlations, and their precisions: (group, pair)."""
+    values, precisions = [], []
+    for evidence in found:
+        r, error = evidence.partial_correlations()
+        values.append(evidence.pairs.carry(np.arctanh(r), pairs))
+        precisions.append(evidence.pairs.carry(((1 - r * r) / error) ** 2, pairs, 1e-12))
+    return np.array(values), np.array(precisions)
+
+
+def supported(found: Sequence[Evidence], pairs: Pairs) -> np.ndarray:
+    """Which of `pairs` are edges in which group, with the shape (group, pair).
+
+    A group has an edge on its own evidence, or where all groups together show it and the group's
+    value is nearer to the others' than to zero. Either must pay what EBIC charges for an edge.
+    """
+    groups, total = len(found), pairs.size * (pairs.size - 1) // 2
+    values, precisions = on_fisher_scale(found, pairs)
+    own = np.array([one.pairs.carry(one.z**2, pairs) for one in found])
+    signed = np.sqrt(own * precisions) * np.sign(values)
+    together = signed.sum(axis=0) ** 2 / precisions.sum(axis=0)
+    # The edge may be alike in all groups, or differ between them.
+    p_values = np.minimum(2 * np.minimum(chdtrc(1, together), chdtrc(groups, own.sum(axis=0))), 1)
+    passed = np.count_nonzero(benjamini_hochberg(p_values, total) <= GATE)
+    if not passed:
+        return np.zeros(own.shape, bool)
+    rows = sum(one.independent_samples for one in found)
+    price = max(
+        math.log(rows) + math.log(max(total / passed - 1, 1)), chdtri(1, GATE * passed / total)
+    )
+
+    weight = np.maximum(precisions.sum(axis=0) - precisions, 1e-12)
+    others = ((values * precisions).sum(axis=0) - values * precisions) / weight
+    apart = (values - others) ** 2 / (1 / precisions + 1 / weight)
+    shares = (apart - own < 2 * math.log(_SHARING_ODDS)) & (others**2 * weight > 4)
+    shown = chdtri(1, p_values) >= price
+    return (own >= price + 2 * math.log(groups)) | (shown & (shares | (own >= 2.5**2)))
+
+
+def differences(found: Sequence[Evidence], pairs: Pairs) -> np.ndarray:
+    """For each pair, the p-value that its partial correlation is the same in all groups."""
+    values, precisions = on_fisher_scale(found, pairs)
+    common = (values * precisions).sum(axis=0) / precisions.sum(axis=0)
+    return chdtrc(len(found) - 1, ((values - common) ** 2 * precisions).sum(axis=0))

@@ -1,0 +1,55 @@
+"""Which of the edges that EBIC chose stand up to the evidence.
+
+The debiased z asks whether a pair is linked given all other features. Beside a hub that is a hard
+question, as the hub's close neighbours can stand in for it. An edge is therefore also asked the
+question that the chosen graph poses: is it needed given one end's other neighbours?
+"""
+
+import numpy as np
+from scipy.special import ndtr
+
+from distglasso._glasso import component_inverses
+from distglasso._pairs import Symmetric
+from distglasso._statistics.evidence import Evidence, benjamini_hochberg
+
+# With no q-value under the gate, the graph is empty.
+GATE = 0.05
+# An edge needs this |z| and q-value, or the smaller q-value that excuses it. The larger one is
+# lenient as most pairs that it would pass are not among EBIC's.
+_LEAST_Z, _MOST_Q, _EXCUSE = 2.5, 0.7, 0.1
+# With more neighbours than this, the chosen graph misfits too much to stand in for the data.
+_MOST_NEIGHBOURS = 2
+
+
+def upheld(precision: Symmetric, covariance: Symmetric, evidence: Evidence) -> np.ndarray:
+    """For each edge of `precision`, whether it stays. `covariance` is the data's, on the edges."""
+    edges, tested = precision.pairs, evidence.pairs
+    if not evidence.q_values.min(initial=1.0) <= GATE:
+        return np.zeros(len(edges), bool)
+    rows = evidence.effective_samples / tested.carry(evidence.inflation, edges)
+    z = np.maximum(tested.carry(np.abs(evidence.z), edges), _local_z(precision, covariance, rows))
+    q = benjamini_hochberg(2 * ndtr(-z), edges.size * (edges.size - 1) // 2)
+    return (z >= _LEAST_Z) & (q <= _MOST_Q) | (tested.carry(evidence.q_values, edges) <= _EXCUSE)
+
+
+def _local_z(precision: Symmetric, covariance: Symmetric, rows: np.ndarray) -> np.ndarray:
+    """Each edge's |z| in the regression of its end with fewer neighbours on those."""
+    edges = precision.pairs
+    numbered = Symmetric(precision.diagonal, edges, np.arange(len(edges)))
+    starts, others, numbers = numbered.neighbours()
+    degrees, z, place = np.diff(starts), np.zeros(len(edges)), np.zeros(edges.size, np.int64)
+    for members, inverse in component_inverses(precision):
+        place[members] = np.arange(len(members))
+        for degree in range(1, _MOST_NEIGHBOURS + 1):
+            if not len(ends := members[degrees[members] == degree]):
+                continue
+            slots = starts[ends].astype(np.int64)[:, None] + np.arange(degree)
+            at, own = place[others[slots]], numbers[slots]
+            among = np.linalg.inv(inverse[at[:, :, None], at[:, None, :]])
+            slopes = np.einsum("nab,nb->na", among, covariance.values[own])
+            noise = covariance.diagonal[ends] - np.sum(slopes * covariance.values[own], axis=1)
+            noise = np.maximum(noise, 1 / precision.diagonal[ends] / 2)[:, None]
+            found = np.abs(slopes) * np.sqrt(rows[own] / (noise * np.einsum("naa->na", among)))
+            fewer = degree <= degrees[others[slots]]
+            np.maximum.at(z, own[fewer], found[fewer])
+    return z

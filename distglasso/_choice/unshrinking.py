@@ -1,0 +1,44 @@
+"""Tests of a model that its penalty has shrunk.
+
+One debiasing step from far off leaves a bias. But the pass that tests all pairs also gives the
+whole scatter, so the plain call's own first steps can be taken on that, with no other pass.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from distglasso._choice.plain import noise_reach
+from distglasso._choice.stages import adaptive_weights
+from distglasso._glasso import solve
+from distglasso._pairs import Symmetric
+from distglasso._statistics.evidence import Evidence, Inquiry, Sums
+
+
+def unshrunk(evidence: Evidence, inquiry: Inquiry, sums: Sums) -> Evidence:
+    """The evidence from a solution that is hardly shrunk, under the model's row weights."""
+    pairs, p, (count, total, _) = inquiry.pairs, inquiry.pairs.size, sums.totals
+    if not len(pairs):
+        return evidence
+    kappa = inquiry.method.consistency_factor(math.log(total / count) + inquiry.shift, p)
+    products = Symmetric(sums.products[0, :p], pairs, sums.products[0, p:]).dense()
+    inverse = np.linalg.inv(inquiry.weighting.precision.dense())
+    scatter = inverse @ products @ inverse / (total * kappa)
+    scatter /= np.sqrt(np.outer(scatter.diagonal(), scatter.diagonal()))
+
+    rows = max(evidence.effective_samples / evidence.serial, 2.0)
+    penalty = Symmetric(np.zeros(p), pairs, np.full(len(pairs), noise_reach(p) / math.sqrt(rows)))
+    precision = solve(Symmetric.from_dense(scatter, pairs), penalty, None, 1e-4).precision
+    if len(precision.pairs):
+        penalty = adaptive_weights(precision, None).times(math.log(p) / rows)
+        precision = solve(
+            Symmetric.from_dense(scatter, penalty.pairs), penalty, precision, 1e-4
+        ).precision
+    sparse, diagonal = precision.sparse(), precision.diagonal
+    estimate = Symmetric.from_dense(2 * precision.dense() - sparse @ scatter @ sparse, pairs)
+    estimate = replace(estimate, diagonal=np.maximum(estimate.diagonal, diagonal / 4))
+    ideal = diagonal[pairs.rows] * diagonal[pairs.cols] + precision.on(pairs).values ** 2
+    found = replace(evidence, estimate=estimate, gaussian=ideal / evidence.effective_samples)
+    return replace(found, crowding=float(np.median(np.abs(found.z)) / ndtri(0.75)))

@@ -1,0 +1,128 @@
+"""The groups of flags that say what to estimate, which the fitting commands share."""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from cyclopts import Group, Parameter
+
+from distglasso._errors import InputError
+
+_GROUP = Group("The estimator")
+Covariates = Annotated[
+    list[str] | None, Parameter(name=["--covariates", "--covariate"], negative=())
+]
+
+
+@Parameter(name="*", group=_GROUP)
+@dataclass(frozen=True, kw_only=True)
+class Solving:
+    """What any graph can be asked for.
+
+    Parameters
+    ----------
+    factors
+        Fit the graph beside this many hidden common causes, or auto.
+    penalty_weights
+        A labelled CSV or .npy matrix that multiplies alpha: 0 frees a pair, inf forbids it.
+    tol
+        Stop at this KKT residual.
+    max_iter
+        Stop after this many iterations, with a warning.
+    """
+
+    factors: str | None = None
+    penalty_weights: Path | None = None
+    tol: float = 1e-6
+    max_iter: int = 500
+
+    def keywords(self) -> dict[str, Any]:
+        keywords = asdict(self)
+        if self.factors is not None and self.factors.isdecimal():
+            keywords["factors"] = int(self.factors)
+        if self.penalty_weights is not None:
+            from distglasso._cli.penalties import read_penalty_weights
+
+            keywords["penalty_weights"] = read_penalty_weights(self.penalty_weights)
+        return keywords
+
+
+@Parameter(name="*", group=_GROUP)
+@dataclass(frozen=True, kw_only=True)
+class Weighing:
+    """How samples enter a fit.
+
+    Parameters
+    ----------
+    gamma
+        Robustness: auto (the default) or a number. A path takes a list, such as 0,0.05,0.1.
+    method
+        How samples are weighed.
+    nu
+        Degrees of freedom of --method t.
+    beta
+        Robustness of --method density-power.
+    missing
+        What to do about missing values.
+    outliers
+        Whether single cells can be wrong, or only whole rows.
+    transform
+        Fit normal scores, logarithms, or the centred log-ratios of a composition.
+    sample_weight
+        The column or coordinate that holds each sample's weight.
+    covariates
+        Columns or coordinates whose effect is removed, such as age,C(batch). C() marks numbers
+        as a category. May be repeated.
+    """
+
+    gamma: str | None = None
+    method: Literal["gamma", "gaussian", "t", "density-power", "nonparanormal"] = "gamma"
+    nu: float | None = None
+    beta: float | None = None
+    missing: Literal["auto", "keep", "drop-samples", "drop-features", "raise"] = "auto"
+    outliers: Literal["auto", "rows", "cells"] = "auto"
+    transform: Literal["ranks", "log", "clr"] | None = None
+    sample_weight: str | None = None
+    covariates: Covariates = None
+
+    def keywords(self) -> dict[str, Any]:
+        keywords = asdict(self) | {"covariates": names(self.covariates)}
+        if self.gamma not in (None, "auto"):
+            gammas = numbers(str(self.gamma), "--gamma takes auto, or numbers such as 0.05,0.1")
+            keywords["gamma"] = gammas if len(gammas) > 1 else gammas[0]
+        return keywords
+
+
+@Parameter(name="*", group=_GROUP)
+@dataclass(frozen=True, kw_only=True)
+class Units:
+    """What the penalty applies to.
+
+    Parameters
+    ----------
+    standardize
+        Scale each feature before the penalty applies. Use mad when the units differ.
+    refit
+        Estimate the chosen edges again with no penalty.
+    assume_centered
+        Hold the location at zero.
+    """
+
+    standardize: Literal["sd", "mad"] | None = None
+    refit: bool = False
+    assume_centered: bool = False
+
+
+def names(given: list[str] | None) -> list[str] | None:
+    return given and list(dict.fromkeys(name for each in given for name in each.split(",")))
+
+
+def numbers(text: str, expected: str) -> list[float]:
+    try:
+        return [float(part) for part in text.removesuffix(",").split(",")]
+    except ValueError:
+        raise InputError(f"{expected}, not {text!r}.") from None
+
+
+# What these groups of flags hold when none is given.
+SOLVING, WEIGHING, UNITS = Solving(), Weighing(), Units()

@@ -1,0 +1,134 @@
+"""The commands that write a table of tests: `edge-tests` and `compare-groups`."""
+
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Literal
+
+import distglasso as dg
+from distglasso._cli.common import (
+    READING,
+    RUNNING,
+    Output,
+    Overwrite,
+    Quiet,
+    options_for,
+    progress,
+    protect,
+)
+from distglasso._cli.estimator import SOLVING, WEIGHING, Solving, Weighing
+from distglasso._cli.models import Alpha, Gamma, open_model, warn_if_unfinished
+from distglasso._cli.reading import Reading
+from distglasso._cli.running import Running
+from distglasso._errors import InputError
+
+
+def edge_tests(
+    data: str,
+    model: str,
+    /,
+    *,
+    output: Output = None,
+    pairs: Literal["edges", "all"] = "edges",
+    level: float = 0.95,
+    alpha: Alpha = None,
+    gamma: Gamma = None,
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+    reading: Reading = READING,
+    running: Running = RUNNING,
+) -> None:
+    """List each edge's partial correlation, interval, p-value and q-value as CSV.
+
+    Parameters
+    ----------
+    data
+        The samples that were fitted.
+    model
+        A saved model, or a path with --alpha.
+    output
+        Write a .csv file, not stdout.
+    pairs
+        Test the model's edges, or all pairs.
+    level
+        The coverage of the intervals.
+    """
+    _check(output, overwrite, data, model)
+    keywords = reading.keywords()
+    chosen = open_model(model, alpha, gamma, options_for(model, keywords))
+    warn_if_unfinished(chosen)
+
+    def test(**where: Any) -> Any:
+        return dg.edge_tests(data, chosen, pairs, level=level, **where, **keywords)
+
+    _write(test, output, overwrite, quiet, running)
+
+
+def compare_groups(
+    data: str,
+    /,
+    *,
+    groups: str,
+    output: Output = None,
+    checkpoint: Path | None = None,
+    overwrite: Overwrite = False,
+    quiet: Quiet = False,
+    weighing: Weighing = WEIGHING,
+    solving: Solving = SOLVING,
+    reading: Reading = READING,
+    running: Running = RUNNING,
+) -> None:
+    """Test each pair of features for a difference between groups, and list the tests as CSV.
+
+    Parameters
+    ----------
+    data
+        A file, store, quoted glob or URL, with samples in rows.
+    groups
+        The column or coordinate that holds each sample's group, such as time.season.
+    output
+        Write a .csv file, not stdout.
+    checkpoint
+        Keep the state in this folder. The same command then resumes.
+    """
+    _check(output, overwrite, data, solving.penalty_weights, checkpoint)
+    keywords = weighing.keywords() | solving.keywords() | reading.keywords()
+
+    def test(**where: Any) -> Any:
+        return dg.compare_groups(data, groups, checkpoint=checkpoint, **where, **keywords)
+
+    table = _write(test, output, overwrite, quiet, running)
+    print(
+        f"The p-value for any difference at all is {table.attrs['p_value']:.2g}. "
+        f"{(table['q_value'] <= 0.05).sum():,} of {len(table):,} pairs differ at q = 0.05.",
+        file=sys.stdout if output else sys.stderr,
+    )
+
+
+def _check(output: str | None, overwrite: bool, *inputs: Any) -> None:
+    from distglasso._atomic import check_target
+
+    if output is not None:
+        if Path(output).suffix.lower() != ".csv":
+            raise InputError(f"Tests are written as CSV: end {output} in .csv.")
+        protect(output, *inputs)
+        check_target(output, overwrite)
+
+
+def _write(
+    test: Callable[..., Any], output: str | None, overwrite: bool, quiet: bool, running: Running
+) -> Any:
+    from distglasso._atomic import replacing
+    from distglasso._results.csv_text import write_csv
+
+    with running.connect(quiet=quiet) as client, progress(quiet) as tell:
+        table = test(client=client, progress=tell)
+    if output is None:
+        write_csv(table, sys.stdout)
+        return table
+    with (
+        replacing(output, overwrite) as draft,
+        draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
+    ):
+        write_csv(table, file)
+    return table

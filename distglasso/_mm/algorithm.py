@@ -1,0 +1,102 @@
+"""The γ-lasso: the MM algorithm of Section 3 of
+
+    Hirose, Fujisawa and Sese (2017). Robust sparse Gaussian graphical modeling. Journal of
+    Multivariate Analysis 161, 172-190.
+
+From a location μ and a precision Ω, repeat:
+
+    1. weigh         w_i ∝ exp(-γ d²_i / 2), with d²_i = (x_i - μ)ᵀ Ω (x_i - μ)
+    2. take moments  the mean μ_w and the scatter S_w under those weights
+    3. solve         G = the graphical lasso of S_w
+    4. rescale       μ = μ_w and Ω = G / (1 + γ)
+    5. stop          once μ and Ω meet the optimality conditions under their own weights
+
+Steps 1 and 2 are one pass over the rows, which `summary` makes for many fits at once. Other
+methods change only the weights and the rescaling. What wraps the loop leaves its fixed points as
+they are: `working_set` limits steps 2 and 3 to the pairs that matter and proves the others zero,
+and `shortcuts` hands step 3 better moments.
+"""
+
+import math
+import time
+
+import numpy as np
+
+from distglasso._mm import shortcuts, working_set
+from distglasso._mm.optimality import assess, collapse, conclude, give_up
+from distglasso._mm.state import Fit, Point, Problem, Report, Status, Sufficient
+from distglasso._statistics.block import Block
+from distglasso._statistics.moments import Moments, Weighting
+
+
+def descend(fit: Fit, problem: Problem, block: Block, seconds: float = math.inf) -> Fit:
+    """Run the loop on rows in memory, to its end or for about so many seconds.
+
+    For streamed rows `_engine.rounds` does the same, with a Dask graph for the first line.
+    """
+    deadline = time.monotonic() + seconds
+    while fit.running:
+        summary = working_set.plan_pass([fit], problem).summarise(block)  # weigh, take moments
+        (fit,), problem = working_set.deliver([fit], problem, summary.references)
+        fit = advance(fit, summary.moments[0], problem)  # stop, or solve and rescale
+        if time.monotonic() > deadline:
+            break
+    return fit
+
+
+def advance(fit: Fit, moments: Moments, problem: Problem) -> Fit:
+    """Take in the moments at the fit's point. A numerical failure ends this fit alone."""
+    try:
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore", under="ignore"):
+            return _stop_or_step(fit, moments, problem)
+    except (ArithmeticError, np.linalg.LinAlgError, MemoryError) as error:
+        return fit.ended(Status.FAILED, f"{type(error).__name__}: {error}")
+
+
+def _stop_or_step(fit: Fit, moments: Moments, problem: Problem) -> Fit:
+    if moments.count < 2:
+        return fit.ended(Status.FAILED, "it has fewer than two complete rows")
+    why = collapse(fit, moments, problem, final=False)
+    report = Report() if why else assess(fit, moments, problem)
+    if shortcuts.misled(fit, report, problem):
+        return working_set.before_last(shortcuts.undone(fit), problem)
+    if why:
+        return fit.ended(Status.COLLAPSED, why)
+    if not math.isfinite(report.objective + report.kkt):
+        return fit.ended(Status.FAILED, "the objective overflowed; standardize the data")
+
+    fit, moments, grown, stale = working_set.certify(fit.accepting(report), moments, problem)
+    if not fit.running:
+        return fit
+    if fit.done(problem):
+        if stale:
+            return fit.with_own_reference()
+        # Pairs that have just joined are only estimated, until the next pass sums them.
+        return fit if grown and problem.certify else conclude(fit, moments, problem)
+
+    moved = shortcuts.step(update, fit, moments, problem, estimated=grown)
+    if moved is None:
+        return fit if grown else give_up(fit, problem)
+    return working_set.before_last(moved.with_own_reference() if stale else moved, problem)
+
+
+def update(
+    fit: Fit, start: Point, moments: Sufficient, problem: Problem, tol: float, enough: float
+) -> Point | None:
+    """Steps 3 and 4: the minimiser of the majoriser. None if its residual is over `enough`."""
+    mean, scatter, slopes, log_mean_power = moments
+    method, p = problem.method, len(mean)
+    penalty = fit.penalty_in(problem).on(scatter.pairs, fit.alpha * math.exp(-log_mean_power))
+
+    solution, loadings = problem.structure.solve(scatter, penalty, start, tol)
+    if not solution.kkt <= max(tol, enough):
+        return None
+
+    kappa = method.rescale(log_mean_power, solution.logdet + problem.log_volume, p)
+    if not kappa > 1e-100:
+        return None
+    precision, loadings = solution.precision.times(kappa), loadings and loadings.times(kappa**-0.5)
+    weighting = Weighting(mean, precision, start.weighting.subset, slopes, loadings)
+    calibration = (1 + method.power) * weighting.mean_distance(mean, scatter) / p
+    logdet = solution.logdet + p * math.log(kappa)
+    return Point(weighting, solution.covariance.times(1 / kappa), logdet, calibration)

@@ -1,0 +1,54 @@
+"""A path whose penalties follow α_max while that is still converging, in the same passes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from distglasso._mm.state import Fit, Problem, Status, Sufficient
+
+
+def with_margin(alpha_max: float, tol: float) -> float:
+    """Keeps the graph at α_max empty, whichever way a fit comes to rest there."""
+    return alpha_max * (1 + 2 * min(tol, 1e-4))
+
+
+@dataclass(frozen=True)
+class Following:
+    """Each follower's α over α_max. The leader is the fit at α = ∞."""
+
+    ratios: tuple[float, ...]
+
+    def moved(self, leader: Fit, followers: Sequence[Fit], problem: Problem) -> list[Fit]:
+        """The leader, and the followers at the best value of α_max that it now has."""
+        if not (leader.running or leader.usable):
+            return [leader, *(fit.ended(leader.status, leader.message) for fit in followers)]
+        top = with_margin(_forecast(leader, problem), problem.tol)
+        if not 0 < top < math.inf:
+            return [leader, *followers]
+        pairs = zip(followers, self.ratios, strict=True)
+        return [leader, *(_at(fit, top * ratio, problem) for fit, ratio in pairs)]
+
+
+def _forecast(leader: Fit, problem: Problem) -> float:
+    """α_max from the moments that the next pass is expected to find."""
+    if not leader.running or leader.solved is None or len(leader.precision.pairs):
+        return leader.report.alpha_max
+    expected = Sufficient.from_vector(leader.solved, leader.point.pairs)
+    weights = leader.penalty_in(problem).on(expected.scatter.pairs, 1.0).values
+    ratios = np.abs(expected.scatter.values[weights > 0]) / weights[weights > 0]
+    return float(ratios.max(initial=0.0)) * math.exp(expected.log_mean_power)
+
+
+def _at(fit: Fit, alpha: float, problem: Problem) -> Fit:
+    if alpha == fit.alpha or not (fit.running or fit.usable):
+        return replace(fit, alpha=alpha)
+    report = fit.report
+    if fit.fallback is not None:
+        # A short cut is judged against the point before it, which must pay the same penalty.
+        before = fit.fallback.weighting.precision
+        penalty = fit.penalty_in(problem).on(before.pairs, 1.0)
+        size = penalty.diagonal @ before.diagonal / 2 + penalty.values @ np.abs(before.values)
+        report = report._replace(objective=report.objective + (alpha - fit.alpha) * size)
+    return replace(fit, alpha=alpha, report=report, objectives=(), status=Status.RUNNING)

@@ -1,0 +1,143 @@
+"""Two ways to take fewer MM steps: a look-ahead on the pilot sample, and Anderson acceleration.
+
+Both act on the moments that go into the solver, not on Ω. Every point is therefore a graphical
+lasso's answer: positive definite and exactly sparse. A short cut is on trial until the next pass,
+and is undone if it made things worse.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from distglasso._mm.anderson import History, extrapolate, remember
+from distglasso._mm.state import Fit, Point, Problem, Report, Sufficient, sample_suffices
+from distglasso._mm.summary import Plan, Query
+from distglasso._statistics.block import Block
+from distglasso._statistics.moments import Moments
+
+# Far from a fixed point only plain steps are taken, so that the plain loop picks the basin.
+_NEAR = 0.1
+_PILOT_STEPS = 4
+# Looking ahead on more rows than this, and than this share of all, saves no pass.
+_PILOT_ROWS, _PILOT_SHARE = 4096, 0.02
+
+# `algorithm.update`, and the same for moments as one vector, with the fit and problem bound.
+Update = Callable[[Fit, Point, Sufficient, Problem, float, float], Point | None]
+_Solve = Callable[[Point, np.ndarray, float, float], Point | None]
+
+
+def step(
+    update: Update, fit: Fit, moments: Moments, problem: Problem, estimated: bool
+) -> Fit | None:
+    """The fit at its next point, or None if the solver gets no further.
+
+    `estimated` says that some moments come from the reference, not from this pass.
+    """
+
+    def solve(start: Point, vector: np.ndarray, tol: float, enough: float) -> Point | None:
+        given = Sufficient.from_vector(vector, start.pairs)
+        sound = np.isfinite(vector).all() and given.scatter.diagonal.min() > 0
+        return update(fit, start, given, problem, tol, enough) if sound else None
+
+    residual, exact = fit.report.kkt, 0.1 * problem.tol
+    plain_moments = Sufficient.at(fit.point, moments, fit.report.log_mean_power, problem)
+    image, point = plain_moments.vector(), None
+    if not fit.careful:
+        tol = exact if problem.exact_solves else max(exact, min(1e-4, 0.003 * residual))
+        target, history, start = image, fit.history, fit.point
+        if pilot := _pilot_for(fit, problem):
+            target, start = _look_ahead(solve, fit, image, problem, pilot)
+        if fit.solved is not None and residual < _NEAR:
+            history = remember(history, fit.solved, target)
+            if len(history) > 1:
+                target = extrapolate(history)
+        point = solve(start, target, tol, tol)
+        plain = target is image and tol == exact
+    if point is None:
+        target, history, plain = image, (), True
+        point = solve(fit.point, image, exact, residual / 2)
+    if point is None:
+        return None
+
+    scatter = plain_moments.scatter
+    before, after = problem.method.log_weights(
+        np.array([at.weighting.mean_distance(moments.mean, scatter) for at in (fit.point, point)])
+    )
+    return replace(
+        fit,
+        point=replace(point, log_total=moments.log_total + after - before),
+        n_iter=fit.n_iter + 1,
+        fallback=None if plain and not estimated else fit.point,
+        careful=False,
+        solved=target,
+        history=() if estimated else history,
+    )
+
+
+def misled(fit: Fit, report: Report, problem: Problem) -> bool:
+    """Whether the last step was a short cut, and `report` shows it worse than where it began."""
+    if fit.fallback is None:
+        return False
+    if not problem.descends:
+        return not report.kkt <= 2 * fit.report.kkt
+    size = abs(report.objective) + fit.point.pairs.size * math.exp(report.log_mean_power)
+    # Close to the end the objective is too flat to tell, and the residual decides.
+    slack = 1e-13 * size if report.kkt <= fit.report.kkt else -1e-13 * size
+    return not report.objective <= fit.report.objective + slack
+
+
+def undone(fit: Fit) -> Fit:
+    """Back where the short cut began. The next step is a plain one."""
+    assert fit.fallback is not None
+    back = replace(fit, point=fit.fallback, fallback=None, careful=True, solved=None, history=())
+    return replace(back, setbacks=fit.setbacks + 1)
+
+
+def _pilot_for(fit: Fit, problem: Problem) -> Block | None:
+    """The rows to look ahead on, if any: few enough to cost little beside a pass."""
+    pilot, suffice = problem.pilot, partial(sample_suffices, problem.method, fit.precision)
+    if pilot is None or fit.setbacks or fit.report.kkt > 5 * _NEAR or not suffice(len(pilot)):
+        return None
+    ample = max(_PILOT_ROWS, _PILOT_SHARE * fit.report.samples)
+    # The halved sample must suffice four times over.
+    while len(pilot) > 2 * ample and suffice(len(pilot) // 8):
+        pilot = pilot.half
+    return pilot
+
+
+def _look_ahead(
+    solve: _Solve, fit: Fit, image: np.ndarray, problem: Problem, pilot: Block
+) -> tuple[np.ndarray, Point]:
+    """Iterate on the pilot sample, shifted to agree with all the data at the current point.
+
+    The sample's error then cancels to first order, and a pass gains about two digits.
+    """
+
+    def on_pilot(point: Point) -> np.ndarray:
+        method, p = problem.method, point.pairs.size
+        plan = Plan(method, [Query(replace(point.weighting, subset=None), point.pairs)])
+        (moments,) = plan.summarise(pilot).moments
+        logdet = point.marginal_logdet + problem.log_volume
+        log_mean_power = method.log_mean_power(moments.log_mean_weight, logdet, p)
+        return Sufficient.at(point, moments, log_mean_power, problem).vector()
+
+    offset = image - on_pilot(fit.point)
+    goal = max(0.005 * fit.report.kkt, 0.1 * problem.tol)
+    target, start, change = image, fit.point, math.inf
+    history: History = ()
+    for _ in range(_PILOT_STEPS):
+        point = solve(start, target, goal / 2, goal)
+        if point is None:
+            return image, fit.point
+        start, predicted = point, on_pilot(point) + offset
+        before, change = change, np.abs(predicted - target).max()
+        if not change < before:
+            return image, fit.point
+        history = remember(history, target, predicted)
+        target = extrapolate(history) if len(history) > 1 else predicted
+        if change < 4 * goal:
+            break
+    return target, start

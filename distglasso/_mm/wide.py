@@ -1,0 +1,124 @@
+"""The certificate of a table too wide for any p × p array.
+
+Its reference lists only the pairs near their penalty, and bounds all the others by one number.
+The graphical lasso falls apart into the connected components of the pairs above their penalty
+(Witten, Friedman and Simon 2011), so only those are ever dense.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from distglasso._glasso import component_inverses
+from distglasso._mm.certificate import ROUNDING, Candidates, Reference
+from distglasso._mm.penalty import Penalty
+from distglasso._pairs import Pairs, Symmetric
+
+# Pairs are listed from this share of their penalty up.
+LISTED_SHARE = 0.6
+
+
+class Listed(NamedTuple):
+    """A scatter about `mean`, with entry jk over factors_j factors_k. No other exceeds `floor`."""
+
+    scatter: Symmetric
+    mean: np.ndarray
+    floor: float
+
+    def splitting_alpha(self, largest: int) -> float:
+        """An α at which no component has over `largest` features, rounded up with some room."""
+        sizes = np.abs(self.scatter.values)
+        low, high = (
+            self.floor / LISTED_SHARE,
+            max(sizes.max(initial=0.0), self.floor / LISTED_SHARE),
+        )
+        for _ in range(12):
+            middle = (low + high) / 2
+            splits = largest_component(self.scatter.pairs.where(sizes > middle)) <= largest
+            low, high = (low, middle) if splits else (middle, high)
+        digit = 10 ** (math.floor(math.log10(high)) - 1)
+        return math.ceil(1.1 * high / digit) * digit
+
+
+def components(pairs: Pairs) -> np.ndarray:
+    """The number of each feature's connected component."""
+    links = coo_array((np.ones(len(pairs), bool), (pairs.rows, pairs.cols)), (pairs.size,) * 2)
+    return connected_components(links, directed=False)[1]
+
+
+def largest_component(pairs: Pairs) -> int:
+    return int(np.bincount(components(pairs)).max())
+
+
+class ListedScreen:
+    """`certificate.Screen` for a listed reference. With `whole`, the reference says nothing of
+    pairs inside a component, and all of those are candidates."""
+
+    def __init__(
+        self,
+        reference: Reference,
+        total: float,
+        discrepancy: np.ndarray | None,
+        mean: np.ndarray,
+        penalty: Penalty,
+        whole: bool,
+    ):
+        listed, self._factors, self._whole = reference.scatter, penalty.factors, whole
+        ratio, scatter = reference.total / total, listed.scatter.scaled(penalty.factors)
+        theirs, pairs = math.sqrt(ratio) * listed.mean, scatter.pairs
+        shift = theirs[pairs.rows] * theirs[pairs.cols] - mean[pairs.rows] * mean[pairs.cols]
+        self._pairs, self._values = pairs, ratio * scatter.values + shift
+        self._roots = np.zeros(len(mean))
+        if discrepancy is not None:
+            self._roots = np.sqrt(discrepancy / total + ROUNDING * ratio * scatter.diagonal)
+
+        def most(vector: np.ndarray) -> float:
+            return float(np.abs(vector / penalty.factors).max())
+
+        # The most that an unlisted entry can be, over factors_j factors_k.
+        self._bound = ratio * listed.floor + most(self._roots) ** 2
+        self._bound += most(theirs - mean) * (most(theirs) + most(mean))
+
+    def above(
+        self, precision: Symmetric, kappa: float, alpha: float, most: float = np.inf
+    ) -> Candidates | None:
+        if not self._bound <= alpha:
+            return None
+        p, factors = precision.pairs.size, self._factors
+        fitted, doubtful = np.zeros(len(self._pairs)), [(np.empty(0, np.int64), np.empty(0))]
+        label, place = np.arange(p), np.zeros(p, np.int64)
+        inverses = {}
+        for members, inverse in component_inverses(precision):
+            label[members], place[members] = members[0], np.arange(len(members))
+            inverses[members[0]] = inverse = kappa * inverse
+            room = (alpha - self._bound) * np.outer(factors[members], factors[members])
+            a, b = np.nonzero(np.triu(self._whole | (np.abs(inverse) > room), 1))
+            doubtful.append((members[a].astype(np.int64) * p + members[b], inverse[a, b]))
+        rows, cols = self._pairs.rows, self._pairs.cols
+        inside = np.flatnonzero(label[rows] == label[cols])
+        inside = inside[np.argsort(label[rows[inside]], kind="stable")]
+        for own in np.split(inside, np.flatnonzero(np.diff(label[rows[inside]])) + 1):
+            if len(own):
+                fitted[own] = inverses[label[rows[own[0]]]][place[rows[own]], place[cols[own]]]
+
+        codes, values = map(np.concatenate, zip(*doubtful, strict=True))
+        order = np.argsort(codes)
+        unlisted = Pairs(p, codes[order])
+        pairs = self._pairs.union(unlisted)
+        known = self._pairs.carry(np.ones(len(rows)), pairs) > 0
+        fitted = np.where(
+            known, self._pairs.carry(fitted, pairs), unlisted.carry(values[order], pairs)
+        )
+        units = factors[pairs.rows] * factors[pairs.cols]
+        gaps = self._pairs.carry(self._values, pairs) - fitted
+        errors = np.where(
+            known, self._roots[pairs.rows] * self._roots[pairs.cols], self._bound * units
+        )
+        if self._whole:
+            errors[label[pairs.rows] == label[pairs.cols]] = np.inf
+        keep = np.abs(gaps) + errors > alpha * units
+        floor = float(((np.abs(gaps) - errors) / units).max(initial=0.0))
+        return Candidates(pairs.where(keep), fitted[keep], gaps[keep], errors[keep], floor)

@@ -1,0 +1,156 @@
+"""Memory in the order of the rows, and how much it inflates the variance of a covariance.
+
+For two series the inflation is the sum of the products of their autocorrelations (Bartlett's
+formula), which is the inner product of their spectra. So it covers memory of any kind: short,
+seasonal, drifting, or in batches. A long table gives its high frequencies from some evenly spread
+windows of rows, and its low ones from the sums of all rows over long bins.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from distglasso._pairs import Pairs
+
+_WHOLE, _WINDOW = 4096, 512
+
+
+@dataclass(frozen=True)
+class Windows:
+    """`count` runs of `length` rows, one every `stride` rows. They depend on the shape alone."""
+
+    total: int
+    length: int
+    count: int
+    stride: int
+    bin: int
+
+    @classmethod
+    def of(cls, n: int, p: int) -> "Windows":
+        if n <= _WHOLE:
+            return cls(n, n, 1, n, n)
+        count = min(n // _WINDOW, max(2**22 // (_WINDOW * p), 2), 32)
+        bins = min(max(2**21 // p, 16), 2048)
+        return cls(n, _WINDOW, count, n // count, _WINDOW * -(-n // (_WINDOW * bins)))
+
+    def contains(self, numbers: np.ndarray) -> np.ndarray:
+        return (numbers % self.stride < self.length) & (numbers < self.count * self.stride)
+
+    def excerpt(self, lines: np.ndarray, numbers: np.ndarray, binned: bool = True) -> "Series":
+        """What the spectra need of `lines` (feature, row), whose rows have ascending `numbers`."""
+        inside = self.contains(numbers)
+        window, offset = np.divmod(numbers[inside], self.stride)
+        pieces = [(window * self.length + offset, lines[:, inside].astype(np.float32))]
+        if not binned or self.count == 1 or not len(numbers):
+            return Series(pieces, [])
+        bins, starts = np.unique(numbers // self.bin, return_index=True)
+        return Series(pieces, [(bins, np.add.reduceat(lines, starts, axis=1))])
+
+
+class Series(NamedTuple):
+    """Places in the windows with their values, and bins with their sums."""
+
+    pieces: list[tuple[np.ndarray, np.ndarray]]
+    sums: list[tuple[np.ndarray, np.ndarray]]
+
+    def merge(self, later: "Series") -> "Series":
+        pieces = [piece for piece in self.pieces + later.pieces if len(piece[0])]
+        if len(sums := self.sums + later.sums) > 1:
+            bins, values = (np.concatenate(part, axis=-1) for part in zip(*sums, strict=True))
+            bins, starts = np.unique(bins, return_index=True)
+            sums = [(bins, np.add.reduceat(values, starts, axis=1))]
+        return Series(pieces, sums)
+
+
+class Spectra(NamedTuple):
+    """Each feature's share of its variance in each band, over the root of the band's width."""
+
+    shapes: np.ndarray
+    # Features whose order tells nothing apart from chance.
+    white: np.ndarray
+    # The number of periodograms averaged, and the factor for rows that are left out.
+    windows: int
+    thinning: float
+
+    def inflation(self, pairs: Pairs, correlations: np.ndarray) -> np.ndarray:
+        """For each pair: how many rows are worth one independent row."""
+        if self.white.all():
+            return np.ones(len(pairs))
+        if pairs.share > 0.05:
+            overlap = (self.shapes @ self.shapes.T).take(pairs.codes)
+        else:
+            parts = np.array_split(np.arange(len(pairs)), len(pairs) // 1024 + 1)
+            ends = ((self.shapes[pairs.rows[at]], self.shapes[pairs.cols[at]]) for at in parts)
+            overlap = np.concatenate([np.einsum("ij,ij->i", *end) for end in ends])
+        # Correlated features share the noise of their periodograms.
+        inflation = self._corrected(overlap / (1 + correlations**2 / self.windows))
+        return np.where(self.white[pairs.rows] | self.white[pairs.cols], 1.0, inflation)
+
+    def own_inflation(self) -> np.ndarray:
+        """For each feature: the inflation with another of the same spectrum."""
+        overlap = np.einsum("ij,ij->i", self.shapes, self.shapes) / (1 + 1 / self.windows)
+        return np.where(self.white, 1.0, self._corrected(overlap))
+
+    def _corrected(self, inflation: np.ndarray) -> np.ndarray:
+        return 1 + np.maximum(inflation - 1, 0) * self.thinning
+
+
+def spectra(series: Series, windows: Windows, p: int) -> Spectra:
+    """From a series of √w times p centred features, with √w itself as a last line."""
+    length, count = windows.length, windows.count
+    values = np.zeros((p + 1, count * length), np.float32)
+    for places, part in series.pieces:
+        values[:, places] = part
+    roots, values = values[p].astype(float), values[:p]
+    energy = np.maximum(np.einsum("ij,ij->i", values, values, dtype=float), 1e-300)[:, None]
+    lag_one = np.einsum("ij,ij->i", values[:, 1:], values[:, :-1], dtype=float) / energy[:, 0]
+    power, widths = _periodogram(values.reshape(p, count, length))
+    shares = power / energy
+    rows = max(float(roots @ roots) ** 2 / max(float(np.sum(roots**4)), 1e-300), 1.0)
+
+    if series.sums:
+        ((bins, sums),) = series.sums
+        binned = np.zeros((p, 1, -(-windows.total // windows.bin)))
+        binned[:, 0, bins] = sums[:p]
+        # The windows stand for all the rows.
+        low, narrow = _periodogram(binned)
+        low, narrow = (
+            low / (windows.bin * energy * windows.total / values.shape[1]),
+            narrow / windows.bin,
+        )
+        between = np.maximum(shares[:, :1] - low.sum(axis=1, keepdims=True), 0)
+        parts = [(low, narrow), (shares[:, 1:], widths[1:])]
+        if windows.bin > length:
+            parts.append((between, widths[:1] - 1 / windows.bin))
+        shares, widths = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
+        shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
+
+    noise = math.sqrt(2 / rows)
+    excess = (shares**2 @ (1 / widths)) / (1 + 1 / count) - 1
+    # Memory that the features share is seen sooner than one feature's own.
+    shared = abs(lag_one.mean()) > 3 / math.sqrt(rows) or np.median(excess) > 2 * noise
+    white = np.zeros(p, bool) if shared else excess < 8 * noise
+    # Rows left out here and there thin the sample's autocorrelations more than the true ones.
+    weights = roots**2
+    near = float(roots[1:] @ roots[:-1]) ** 2 * float(weights @ weights)
+    thinning = float(weights[1:] @ weights[:-1]) * weights.sum() ** 2 / near if near else 1.0
+    return Spectra(
+        (shares / np.sqrt(widths)).astype(np.float32), white, count, min(max(thinning, 1), 4)
+    )
+
+
+def _periodogram(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The energy at each frequency, summed over windows, and each frequency's share of them all.
+
+    `values` has the shape (feature, window, row).
+    """
+    from scipy.fft import rfft
+
+    length = values.shape[2]
+    widths = np.full(length // 2 + 1, 2 / length)
+    widths[[0, -1] if length % 2 == 0 else 0] = 1 / length
+    step = max(2**22 // values[0].size, 1)
+    parts = (np.abs(rfft(values[at : at + step])) ** 2 for at in range(0, len(values), step))
+    return np.concatenate([part.sum(axis=1) for part in parts]) * widths, widths

@@ -1,0 +1,83 @@
+"""Rows as a pass hands them out: their values, their numbers, and what travels beside them."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Side(NamedTuple):
+    """One entry for each row, or None where the fit has no such values."""
+
+    # Frequencies: a weight of 2 is the row twice.
+    weights: np.ndarray | None = None
+    # Shape (row, covariate). A categorical covariate holds the number of its level.
+    covariates: np.ndarray | None = None
+    # The number of the row's group, or -1 for none.
+    groups: np.ndarray | None = None
+    # With groups: the row's place among those of its group.
+    places: np.ndarray | None = None
+
+    @property
+    def empty(self) -> bool:
+        return all(part is None for part in self)
+
+    def take(self, index: Any) -> "Side":
+        return Side(*(None if part is None else part[index] for part in self))
+
+    def counted(self) -> np.ndarray | None:
+        """Which rows take part in the fit at all, or None if all do."""
+        used = None if self.weights is None else self.weights > 0
+        if self.groups is not None:
+            used = self.groups >= 0 if used is None else used & (self.groups >= 0)
+        return None if used is None or used.all() else used
+
+
+NO_SIDE = Side()
+
+
+class Rows(NamedTuple):
+    """Values in the data's units, with each row's number in the whole table."""
+
+    values: np.ndarray
+    numbers: np.ndarray
+    side: Side = NO_SIDE
+    # After a logarithm: a hash of each row as it was stored, by which repeats are known.
+    hashes: np.ndarray | None = None
+
+    @property
+    def places(self) -> np.ndarray:
+        return self.numbers if self.side.places is None else self.side.places
+
+    def take(self, index: Any) -> "Rows":
+        hashes = None if self.hashes is None else self.hashes[index]
+        return Rows(self.values[index], self.numbers[index], self.side.take(index), hashes)
+
+
+def join(pieces: list[Rows]) -> Rows:
+    if len(pieces) == 1:
+        return pieces[0]
+
+    def joined(parts: tuple[Any, ...]) -> Any:
+        return None if parts[0] is None else np.concatenate(parts)
+
+    values, numbers, sides, hashes = zip(*pieces, strict=True)
+    side = Side(*map(joined, zip(*sides, strict=True)))
+    return Rows(joined(values), joined(numbers), side, joined(hashes))
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Turns covariates into regressors: a number is scaled, and a category is one for each level
+    but the first."""
+
+    # For each regressor: its covariate, and its level or -1 for a number.
+    source: np.ndarray
+    level: np.ndarray
+    centre: np.ndarray
+    unit: np.ndarray
+
+    def matrix(self, side: Side) -> np.ndarray:
+        assert side.covariates is not None
+        values = side.covariates[:, self.source]
+        return (np.where(self.level < 0, values, values == self.level) - self.centre) / self.unit
