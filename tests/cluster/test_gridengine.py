@@ -79,6 +79,10 @@ def test_submit_kill_and_resume(sge, run, log_of, undisturbed, until):
     until(lambda: Path("held").exists() or not run("qstat"))
     assert len(re.findall(r"root +r ", run("qstat"))) == 2
 
+    second = run("distglasso", "submit", *sge, "--", *PATH, "--workers=1")
+    until(lambda: not listed(second))
+    assert f"on node in job {first}," in log_of(second)
+
     run("qdel", first)  # SIGKILL, without warning
     until(lambda: not listed(first))
     Path("shut").unlink()

@@ -165,3 +165,16 @@ def test_of_runs_that_start_together_one_may_write(tmp_path, impatient, stale):
         (winner,) = filter(None, pool.map(run, range(8)))
     winner.release()
     assert os.listdir(tmp_path) == []
+
+
+def test_a_fit_holds_the_lock_from_its_first_pass_to_its_end(small, tmp_path):
+    refused = []
+
+    def second_run(line):
+        with pytest.raises(dg.CheckpointError, match=f"in use by process {os.getpid()} "):
+            dg.fit(small, 0.1, checkpoint=tmp_path)
+        refused.append(line)
+
+    dg.fit(small, 0.1, checkpoint=tmp_path, progress=second_run)
+    assert refused[0].startswith("pass 1")
+    assert not (tmp_path / lock.FILE_NAME).exists()
