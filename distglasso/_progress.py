@@ -8,7 +8,7 @@ import html
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any, Self
 
 # A log hears of a long pass this often, so that a slow job can be told from a stuck one.
@@ -60,13 +60,6 @@ def display() -> Iterator[Callable[[str], None]]:
             yield show
     else:
         yield Log()
-
-
-def listener(choice: bool | Callable[[str], None] | None) -> AbstractContextManager[Callable]:
-    """The function that a `progress=` argument asks for."""
-    if callable(choice):
-        return nullcontext(choice)
-    return display() if choice else nullcontext(lambda _: None)
 
 
 class Log:

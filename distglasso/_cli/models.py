@@ -232,9 +232,28 @@ def plot(
         options["color_by"] = classes(color_by)
     if kind == "weights":
         subject = dg.score_samples(data, subject, **keywords)
+    elif data is not None:
+        evidence = _evidence(data, subject, groups, keywords, kind)
+        if kind == "intervals":
+            subject = evidence
+        else:
+            options["comparison"] = evidence
 
     # A bare Figure needs no display, and leaves pyplot's state alone.
     figure = Figure(figsize=size(kind, subject), layout="constrained")
     getattr(dg.plot, kind)(subject, ax=figure.add_subplot(), **options)
     with replacing(output, overwrite) as draft:
         figure.savefig(draft, format=form, dpi=dpi, bbox_inches="tight")
+
+
+def _evidence(
+    data: str, model: Any, groups: str | None, keywords: dict[str, Any], kind: str
+) -> Any:
+    """The table of tests that a picture of intervals or of differences takes."""
+    from distglasso._api.options import Reading
+    from distglasso._report.evidence import Samples, tests_of_edges, tests_of_groups
+    from distglasso._results.points import group_graphs
+
+    samples = Samples(data, Reading(**keywords), groups, None, None)
+    test = tests_of_edges if kind == "intervals" else tests_of_groups
+    return test(samples, group_graphs(model, f"A picture of the {kind}"))

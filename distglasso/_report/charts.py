@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from distglasso._report.evidence import Outliers
+from distglasso._report.outliers import Outliers
 
 SCORES = {
     "ebic": "EBIC (lower is better)",

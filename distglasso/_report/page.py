@@ -3,7 +3,7 @@
 import base64
 import hashlib
 import os
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -11,12 +11,14 @@ from typing import Any
 import jinja2
 import xarray as xr
 
+from distglasso._api.options import Progress, Reading
+from distglasso._api.session import showing
 from distglasso._atomic import check_target, replacing
 from distglasso._errors import InputError
-from distglasso._progress import listener, printable
+from distglasso._progress import printable
 from distglasso._report import charts, prose
 from distglasso._report.colours import colouring
-from distglasso._report.evidence import Evidence, gather
+from distglasso._report.evidence import Evidence, Samples, gather
 from distglasso._report.factors import strongest_loadings
 from distglasso._report.payload import payload
 from distglasso._report.scene import Scene
@@ -32,13 +34,15 @@ def report(
     data: Any = None,
     *,
     groups: Any = None,
+    sample_weight: Any = None,
+    covariates: Any = None,
     title: str | None = None,
     color_by: Any = "community",
     coords: Sequence[str] | bool | None = None,
     max_edges: int = 2000,
     overwrite: bool = False,
     client: Any = None,
-    progress: bool | Callable[[str], None] | None = None,
+    progress: Progress = None,
     dim: Hashable | Sequence[Hashable] | None = None,
     variable: str | Sequence[str] | None = None,
     transpose: bool = False,
@@ -62,6 +66,8 @@ def report(
         outlying samples, whose labels then appear in the file.
     groups : array or name, optional
         With `data` and a model of groups, each sample's group, as given to `fit_groups`.
+    sample_weight, covariates : optional
+        With `data`, as in the fit, unless it was given them by name.
     title : str, optional
         The heading of the page.
     color_by, coords
@@ -91,20 +97,14 @@ def report(
         model = load(model, storage_options=storage_options if "://" in str(model) else None)
     scene = Scene.of(model, "A report", max_edges, coords, _MAX_NODES)
     nodes = colouring(scene, color_by)
-    reading = {
-        "dim": dim,
-        "variable": variable,
-        "transpose": transpose,
-        "storage_options": storage_options,
-        "allow_unwritten": allow_unwritten,
-        "table_options": table_options,
-    }
-    if groups is not None and (data is None or None in scene.graphs):
-        raise InputError("groups goes with data and a model from fit_groups. Leave it out here.")
     evidence = Evidence()
     if data is not None:
-        with listener(progress) as tell:
-            evidence = gather(data, model, groups, reading, client, tell)
+        reading = Reading(dim, variable, transpose, storage_options, allow_unwritten, table_options)
+        samples = Samples(data, reading, groups, sample_weight, covariates)
+        with showing(progress) as tell:
+            evidence = gather(samples, scene.graphs, client, tell)
+    elif any(side is not None for side in (groups, sample_weight, covariates)):
+        raise InputError("groups, sample_weight and covariates describe the data. Give data too.")
     page = _render(
         title="Which features depend directly on which" if title is None else title,
         opening=prose.opening(scene, evidence),

@@ -77,6 +77,9 @@ def payload(
         shown = slice(max_edges)
         page["differences"] = {
             "total": len(changes.edges),
+            "overall": None
+            if evidence.comparison is None
+            else evidence.comparison.attrs["p_value"],
             "groups": [text(group) for group in changes.groups],
             "key": [(text(name), colours.of_group(k)) for k, name in enumerate(changes.key)],
             "values": [_numbers(line) for line in changes.edges.values[:, shown]],

@@ -34,6 +34,16 @@ _CRITERIA = {
     "stars": "the stability of the edges across subsamples (StARS)",
 }
 _SCALINGS = {"sd": "standard deviation", "mad": "median absolute deviation"}
+_TRANSFORMS = {
+    "ranks": "Each feature was replaced by the normal scores of its ranks.",
+    "log": "Values were replaced by their logarithms.",
+    "clr": "Values were replaced by their centred log ratios.",
+}
+_REASONS = {
+    "missing": "no values",
+    "copy": "a copy of another",
+    "combination": "a combination of others",
+}
 _NAMED = 3
 
 
@@ -53,7 +63,7 @@ def opening(scene: Scene, evidence: Evidence) -> Opening:
         facts = [
             (line.split()[0], line.partition(" ")[2].strip()) for line in describe(point) if line
         ]
-        where = "" if group is None else f"in {text(group)}, "
+        where = "" if group is None else f"in group {text(group)}, "
         verdict = dict(facts)["Trust"]
         if verdict.startswith("doubtful"):
             doubts.append(where + verdict.partition(": ")[2])
@@ -61,7 +71,7 @@ def opening(scene: Scene, evidence: Evidence) -> Opening:
         details.append(
             (None if group is None else text(group), [f for f in facts if f[0] != "Note"])
         )
-    notes = list(dict.fromkeys(notes + evidence.gaps))
+    notes = list(dict.fromkeys(notes + evidence.notes))
     trust = _trust(scene, evidence, doubts, len(notes))
     return Opening(_fitted(scene), _set_aside(scene), trust, bool(doubts), notes, details)
 
@@ -72,7 +82,21 @@ def choice(scene: Scene) -> str:
     how = point.attrs.get("alpha_choice", "given")
     if how in _CRITERIA:
         among = f" among {point.sizes['candidate']} candidates" if "candidate" in point.dims else ""
-        return f"The penalty α = {alphas} was chosen by {_CRITERIA[how]}{among}."
+        # Only the plain call weighs the evidence for each edge.
+        pruned = " Any edges with weak evidence were then dropped." * (
+            "independent_samples" in point
+        )
+        return f"The penalty α = {alphas} was chosen by {_CRITERIA[how]}{among}.{pruned}"
+    if how == "fdr":
+        return (
+            f"The edges are those that pass at a false discovery rate of {point.attrs['fdr']:g}. "
+            f"Their values were then fitted with the penalty α = {alphas}."
+        )
+    if how == "joint":
+        return (
+            "The groups were fitted jointly, and keep the edges that their shared evidence "
+            f"supports. The penalty α = {alphas} follows from the numbers of samples and features."
+        )
     if how == "edges":
         return (
             f"The penalty α = {alphas} was sought to give {point.attrs['edges_requested']:,} edges."
@@ -94,6 +118,7 @@ def methods(scene: Scene, evidence: Evidence) -> tuple[str, str]:
         f"We estimated a sparse Gaussian graphical model of {_data(scene)} with {_method(point)}"
         + (f" ({', '.join(tuning)}{source})." if tuning else ".")
     ]
+    said += _preparation(point)
     if (scaling := attrs.get("standardize")) in _SCALINGS:
         said.append(f"The penalty applied to features divided by their {_SCALINGS[scaling]}.")
     if attrs.get("adaptive"):
@@ -119,6 +144,21 @@ def methods(scene: Scene, evidence: Evidence) -> tuple[str, str]:
     return " ".join(said), _CITATION
 
 
+def _preparation(point: xr.Dataset) -> list[str]:
+    attrs, said = point.attrs, []
+    if attrs.get("transform") in _TRANSFORMS:
+        said.append(_TRANSFORMS[attrs["transform"]])
+    if "total_weight" in attrs:
+        said.append("Samples carried the weights that were given.")
+    if names := [text(one["name"]) for one in json.loads(attrs.get("covariates", "[]"))]:
+        said.append(f"The means were adjusted for {_listing(names)}.")
+    if count := point.sizes.get("factor"):
+        said.append(
+            f"The graph is of what remains beside {count} hidden factor{'s' * (count > 1)}."
+        )
+    return said
+
+
 def _fitted(scene: Scene) -> str:
     p, count = scene.edges.size, len(scene.edges)
     where = " in at least one group" * (len(scene.graphs) > 1)
@@ -131,30 +171,44 @@ def _fitted(scene: Scene) -> str:
     )
     if (communities := int(scene.community.max())) > 1:
         found += f" The edges form {communities:,} communities."
-    return f"This graph was learnt from {_data(scene)} by {_method(scene.first)}. {found}"
+    source = f"This graph was learnt from {_data(scene)} by {_method(scene.first)}."
+    return " ".join([source, *_preparation(scene.first), found])
 
 
 def _set_aside(scene: Scene) -> str:
     attrs, said = scene.first.attrs, []
-    if count := attrs.get("n_dropped_samples", 0):
-        said.append(f"{_were(count, 'sample')} left out for missing values.")
+    repeats = attrs.get("n_repeated_samples", 0)
+    if count := attrs.get("n_dropped_samples", 0) - repeats:
+        lacks = (
+            ["values"]
+            + ["weight"] * ("total_weight" in attrs)
+            + ["group"] * ("group_samples" in scene.first)
+        )
+        said.append(f"{_were(count, 'sample')} left out for missing {' or '.join(lacks)}.")
+    if repeats:
+        said.append(f"{_were(repeats, 'sample')} not counted, for repeating others exactly.")
+    if count := attrs.get("n_bad_cells", 0):
+        said.append(
+            f"{_were(count, 'single value')} treated as missing, for lying far from the rest."
+        )
     for reason, labels in json.loads(attrs.get("dropped_features", "{}")).items():
         if labels:
             names = ", ".join(f"“{text(label)}”" for label in labels[:_NAMED])
             names += f" and {len(labels) - _NAMED:,} more" * (len(labels) > _NAMED)
-            said.append(f"{_were(len(labels), 'feature')} left out ({text(reason)}): {names}.")
+            why = _REASONS.get(reason, text(reason))
+            said.append(f"{_were(len(labels), 'feature')} left out ({why}): {names}.")
     said = said or ["No sample or feature was left out."]
     shares = {group: float(point["contamination"]) for group, point in scene.graphs.items()}
     rejects = scene.first["gamma"] > 0 or attrs["method"] == "density-power"
     if not rejects or np.isnan(list(shares.values())).any():
         said.append(
-            "This fit does not set outliers aside, so any there are may have bent the graph."
+            "This method does not reject outliers, so any there are may have bent the graph."
         )
     elif max(shares.values()) < 0.005:
         said.append("Few samples, if any, look like outliers.")
     else:
         parts = (
-            f"{share:.0%}" + ("" if group is None else f" in {text(group)}")
+            f"{share:.0%}" + ("" if group is None else f" in group {text(group)}")
             for group, share in shares.items()
         )
         said.append(
@@ -169,7 +223,13 @@ def _trust(scene: Scene, evidence: Evidence, doubts: list[str], notes: int) -> s
         said = [f"Do not rely on this graph yet: {'; '.join(doubts)}."]
     else:
         said = ["The fit converged, and was checked against all the data."]
-    if (tests := evidence.tests) is not None and len(tests):
+    if "independent_samples" in scene.first and len(scene.graphs) == 1:
+        point = scene.first
+        if (worth := float(point["independent_samples"])) < 0.5 * point.get(
+            "group_samples", point.attrs["n_samples"]
+        ):
+            said.append(f"The samples are worth about {worth:,.0f} independent ones.")
+    if (tests := evidence.tests) is not None:
         passed = int((tests["q_value"] <= FDR).sum())
         said.append(
             f"{passed:,} of the {len(tests):,} edges pass a test at a false discovery rate "
@@ -185,8 +245,11 @@ def _trust(scene: Scene, evidence: Evidence, doubts: list[str], notes: int) -> s
 
 
 def _data(scene: Scene) -> str:
-    groups = f" in {len(scene.graphs)} groups" * (len(scene.graphs) > 1)
-    return f"{scene.first.attrs['n_samples']:,} samples of {scene.edges.size:,} features{groups}"
+    attrs, count = scene.first.attrs, len(scene.graphs)
+    n = sum(int(point.get("group_samples", 0)) for point in scene.graphs.values())
+    table = f"{n or attrs['n_samples']:,} samples of {scene.edges.size:,} features"
+    matrix = "the covariance of " * (attrs.get("fitted_to") == "covariance")
+    return matrix + table + f" in {count} groups" * (count > 1)
 
 
 def _method(point: xr.Dataset) -> str:

@@ -52,7 +52,7 @@ def failed(point: xr.Dataset) -> bool:
 
 def name_of(point: xr.Dataset) -> str:
     tuning = f"alpha = {float(point['alpha']):.4g}, gamma = {float(point['gamma']):.4g}"
-    return f"group {group_of(point)!r}, {tuning}" if _is_group(point) else tuning
+    return f"group {group_of(point)!r}, {tuning}" if is_group(point) else tuning
 
 
 def group_of(point: xr.Dataset) -> Any:
@@ -60,7 +60,7 @@ def group_of(point: xr.Dataset) -> Any:
     return pd.Index(np.atleast_1d(point["group"].values)).tolist()[0]
 
 
-def _is_group(point: xr.Dataset) -> bool:
+def is_group(point: xr.Dataset) -> bool:
     # Features may have a coordinate of that name too.
     return "group" in point.coords and not point["group"].ndim
 

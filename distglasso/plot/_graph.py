@@ -125,6 +125,14 @@ def differences(
     -------
     matplotlib.axes.Axes
         The Axes.
+
+    Examples
+    --------
+    >>> import distglasso as dg
+    >>> data, groups = dg.simulate(600, 8, graph="chain"), ["control", "patient"] * 300
+    >>> ax = dg.plot.differences(dg.fit_groups(data, groups), dg.compare_groups(data, groups))
+    >>> ax.get_title()
+    '0 pairs differ at q ≤ 0.05'
     """
     _check_labels(labels)
     scene = Scene.of(model, "A picture of the differences", max_edges, coords)

@@ -36,6 +36,12 @@ def intervals(
     -------
     matplotlib.axes.Axes
         The Axes.
+
+    Examples
+    --------
+    >>> import distglasso as dg
+    >>> data = dg.simulate(1000, 12)
+    >>> dg.plot.intervals(dg.edge_tests(data, dg.fit(data))).figure.savefig("intervals.png")
     """
     if not isinstance(tests, pd.DataFrame) or not set(tests) >= _COLUMNS:
         raise InputError("This picture takes tests of edges: pass dg.edge_tests(data, model).")

@@ -39,6 +39,14 @@ def loadings(
     -------
     matplotlib.axes.Axes
         The Axes. With several factors, their panels are its `child_axes`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import distglasso as dg
+    >>> common = np.random.default_rng(0).normal(size=(500, 1))
+    >>> model = dg.fit(dg.simulate(500, 20)["data"].values + common, factors=1)
+    >>> dg.plot.loadings(model).figure.savefig("loadings.png")
     """
     point = one_graph(model, "A picture of the loadings")
     if not point.sizes.get("factor"):

@@ -10,6 +10,7 @@ import pytest
 from selenium import webdriver
 from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.actions.wheel_input import ScrollOrigin
+from selenium.webdriver.support.select import Select
 
 import distglasso as dg
 from tests.report.models import clusters, of_groups, tree
@@ -151,6 +152,19 @@ def test_click_search_filter_sort_and_zoom(show, make_model):
         str(top.degree),
         f"{top.strength:.3f}",
     ]
+
+
+def test_the_filter_by_q_value(show):
+    data = dg.simulate(300, 12)
+    model = dg.fit(data, edges=25, refit=True)
+    page, tests = show(model, data), dg.edge_tests(data, model)
+    Select(page.find("#q")).select_by_visible_text("0.01")
+    passed = tests[tests["q_value"] <= 0.01]
+    assert 0 < len(passed) < 15
+    assert page.drawn() == pairs(passed)
+    page.press("#edge-table", "Estimate")
+    top = passed.nlargest(1, "partial_correlation").iloc[0]
+    assert page.rows("#edge-table")[0][4] == f"{top.lower:.3f} to {top.upper:.3f}"
 
 
 def test_labels_stay_text_everywhere(show):

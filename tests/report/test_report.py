@@ -41,7 +41,7 @@ def fitted():
     frame.loc["2002-02-02", "gene0"] -= 20
     frame["flat"] = 1.0
     with pytest.warns(dg.DataWarning, match="constant"):
-        return frame, dg.fit(frame, select="cv", folds=2)
+        return frame, dg.fit(frame)
 
 
 def test_the_page_tells_the_story_of_a_fit(fitted, tmp_path):
@@ -82,11 +82,18 @@ def test_samples_over_two_dimensions_are_named_by_both(tmp_path):
     assert "predict b, 17 " in page.text["outliers"]
 
 
+def test_repeats_are_not_called_missing(tmp_path):
+    with pytest.warns(dg.DataWarning, match="repeat"):
+        model = dg.fit(np.tile(dg.simulate(200, 5)["data"].values, (2, 1)))
+    text = Page(dg.report(model, tmp_path / "r.html")).text["summary"]
+    assert "What was set aside 200 samples were not counted, for repeating" in text
+
+
 def test_a_doubtful_fit_is_called_so_first(make_model, tmp_path):
     good = make_model(5)
     model = of_groups(ill=good.assign(converged=False), well=good)
     text = Page(dg.report(model, tmp_path / "r.html")).text["summary"]
-    assert "Do not rely on this graph yet: in ill, not converged" in text
+    assert "Do not rely on this graph yet: in group ill, not converged" in text
     assert "Do not rely" not in Page(dg.report(good, tmp_path / "good.html")).text["summary"]
 
 
@@ -127,3 +134,75 @@ def test_many_edges_are_cut_to_the_strongest(make_model, tmp_path):
     expected = dg.edge_table(model)["partial_correlation"]
     assert (graph["total"], graph["drawn"]) == (len(expected), list(range(70)))
     np.testing.assert_allclose(graph["edges"]["value"], expected[:50_000], rtol=1e-3)
+
+
+def test_the_edges_carry_their_own_intervals(fitted, tmp_path):
+    frame, model = fitted
+    page = Page(dg.report(model, tmp_path / "r.html", frame))
+    edges, labels = (
+        pd.DataFrame(page.payload["graphs"][0]["edges"]),
+        page.payload["features"]["label"],
+    )
+    expected = dg.edge_tests(frame, model).set_index(["source", "target"])
+    expected = expected.loc[[(labels[j], labels[k]) for j, k in edges[["source", "target"]].values]]
+    columns = ["partial_correlation", "lower", "upper", "q_value"]
+    np.testing.assert_allclose(edges[["estimate", "lower", "upper", "q"]], expected[columns], 1e-3)
+    passed = (expected["q_value"] <= 0.05).sum()
+    assert f"{passed} of the {len(edges)} edges pass" in page.text["summary"]
+
+
+@pytest.fixture(scope="module")
+def two_groups():
+    """Only the ill have the edge a – b, and only they have an outlier."""
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(800, 5)), columns=list("abcde"))
+    frame["d"] += frame["c"]
+    frame["state"] = np.where(np.arange(800) % 2, "ill", "well")
+    frame["b"] += frame["a"] * (frame["state"] == "ill")
+    frame.loc[101, "e"] = 50
+    return frame, dg.fit_groups(frame, "state")
+
+
+def test_groups_get_their_own_tests_and_outliers(two_groups, tmp_path):
+    frame, model = two_groups
+    page = Page(dg.report(model, tmp_path / "r.html", frame, groups="state"))
+    assert "800 samples of 5 features in 2 groups" in page.text["summary"]
+    changed = page.payload["differences"]["edges"]
+    assert (changed["source"], changed["target"], changed["odd"]) == ([0], [1], [0])
+    ill, well = page.text["outliers"].split(" well ")
+    assert "of 400 samples" in ill and "predict 101 " in ill
+    assert "of 400 samples" in well and " 101 " not in well
+    alone = dg.edge_tests(frame[::2].drop(columns="state"), model.sel(group="well"))
+    ours = page.payload["graphs"][1]["edges"]
+    np.testing.assert_allclose(
+        [ours["lower"][0], ours["upper"][0]], alone.values[0, 3:5].astype(float), atol=0.01
+    )
+    with pytest.raises(dg.InputError, match="--groups"):
+        dg.report(model, tmp_path / "none.html", frame)
+
+
+def test_groups_on_the_command_line(two_groups, run):
+    frame, model = two_groups
+    frame.to_csv("d.csv", index=False)
+    dg.save(model, "m.zarr")
+    for line in (
+        "plot m.zarr -o graph.png --dpi 30",
+        "plot m.zarr --kind differences --data d.csv --groups state -o differences.png --dpi 30",
+        "plot m.zarr --kind intervals --data d.csv --groups state -o intervals.png --dpi 30",
+        "report m.zarr --group well --data d.csv --groups state -o well.html",
+    ):
+        assert run(line).status == 0
+    assert "400 samples of 5 features by" in Page("well.html").text["summary"]
+    assert run("edges m.zarr").out.startswith("group,source,target")
+    assert "Its groups are ill, well" in run("nodes m.zarr --group dead").err
+
+
+def test_the_methods_say_how_the_data_was_prepared(tmp_path):
+    rng = np.random.default_rng(0)
+    frame = np.exp(dg.simulate(500, 12)["data"].to_pandas() + rng.normal(size=(500, 1)))
+    frame = frame.add_prefix("x").assign(age=rng.normal(size=500), w=rng.integers(1, 3, 500))
+    model = dg.fit(frame, transform="log", covariates="age", sample_weight="w", factors=1)
+    page = Page(dg.report(model, tmp_path / "r.html", frame))
+    for words in "logarithms", "adjusted for age", "weights", "1 hidden factor.", "q-values":
+        assert words in page.text["methods"]
+    assert "Share of variance" in page.text["factors"]

@@ -138,12 +138,13 @@ const featureTable = new Table(byId("feature-table"), [
 ]);
 
 function describeDifferences() {
-  const { total, groups, values, key } = page.differences;
+  const { total, overall, groups, values, key } = page.differences;
   const withQ = "q" in page.differences.edges;
   const pairs = total === 1 ? "1 pair differs" : `${count(total)} pairs differ`;
   byId("differing").textContent =
     (withQ
-      ? `${pairs} between the groups, at a false discovery rate of 5%.`
+      ? `${pairs} between the groups, at a false discovery rate of 5%. ` +
+        `The p-value for any difference at all is ${chance(overall)}.`
       : `${pairs} between the fitted graphs. These differences are not tested, and many may be noise. ` +
         "To test them, make the report with the data and its groups (--data and --groups).") +
     (total > changes.length ? ` The widest ${count(changes.length)} are shown.` : "");
