@@ -8,10 +8,15 @@ define install
 		|| $(@D)/bin/pip install --quiet --editable '$(1)'
 endef
 
-.PHONY: demo test test-system lint clean
+.PHONY: demo docs test test-system lint clean
 
 demo: .venv-demo/installed
-	.venv-demo/bin/distglasso demo
+	mkdir -p dist
+	.venv-demo/bin/distglasso demo -o dist/demo.html --overwrite
+
+docs: .venv/installed
+	.venv/bin/mkdocs build --strict
+	@echo "Open dist/site/index.html"
 
 test: .venv/installed
 	.venv/bin/pytest -n 2 --dist loadfile -m "not system and not slurm" $(TESTS)
@@ -25,7 +30,7 @@ lint: .venv/installed
 	.venv/bin/mypy
 
 clean:
-	rm -rf .venv .venv-demo
+	rm -rf .venv .venv-demo dist
 
 # The demo has an environment of its own, with none of the extras.
 .venv-demo/installed: pyproject.toml

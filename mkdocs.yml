@@ -1,0 +1,76 @@
+site_name: distglasso
+site_description: Robust sparse Gaussian graphical models for data larger than memory
+site_dir: dist/site
+# So that the built site also opens straight from the disk.
+use_directory_urls: false
+strict: true
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections, navigation.footer]
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - tables
+  - toc:
+      permalink: true
+      # As on GitHub, where a heading's Greek letters stay in its anchor.
+      slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            # Types are in the docstrings, and keywords with one meaning share an entry.
+            docstring_options: {warn_missing_types: false}
+            heading_level: 3
+            separate_signature: true
+            show_root_heading: true
+            show_source: false
+
+# Every page under docs/ must be listed here.
+nav:
+  - Start:
+      - index.md
+      - tutorial.md
+      - other-tools.md
+  - Recipes:
+      - genes.md
+      - questionnaires.md
+      - climate.md
+      - cluster-job.md
+  - Data:
+      - inputs.md
+      - values.md
+      - xarray.md
+  - Fitting:
+      - selection.md
+      - methods.md
+      - scikit-learn.md
+      - solver.md
+  - Results:
+      - results.md
+      - pictures.md
+      - report.md
+  - Running:
+      - cli.md
+      - clusters.md
+      - checkpoints.md
+      - performance.md
+  - Reference:
+      - api.md
+      - maths.md
+      - format.md
+      - architecture.md
+      - paper.md
