@@ -206,3 +206,14 @@ def test_the_methods_say_how_the_data_was_prepared(tmp_path):
     for words in "logarithms", "adjusted for age", "weights", "1 hidden factor.", "q-values":
         assert words in page.text["methods"]
     assert "Share of variance" in page.text["factors"]
+
+
+@pytest.mark.system
+def test_the_demo_ends_with_a_report_of_a_graph_that_outliers_did_not_change(run):
+    status, out, _ = run("demo -o demo.html")
+    clean, spoilt = np.array(re.findall(r"^ \S+ +(\d+) +(\d+) +(\d+) +(\d+)$", out, re.M), int)
+    assert status == 0 and out.endswith(f"{Path('demo.html').resolve().as_uri()}\n")
+    for true, false in clean[:2], clean[2:], spoilt[:2]:
+        assert true >= 40 and false <= 2
+    assert spoilt[3] > 100
+    assert "of 60,000 samples" in Page("demo.html").text["outliers"]
