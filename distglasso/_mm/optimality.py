@@ -44,7 +44,7 @@ def assess(fit: Fit, moments: Moments, problem: Problem) -> Report:
     if moments.regression is not None:
         moves = np.maximum(moves, moments.least_squares(problem.free_location)[2])
     if (loadings := point.weighting.loadings) and (posterior := point.weighting.posterior):
-        noise, cross = posterior.expected(scatter.dense(), kappa)
+        noise, cross, _ = posterior.expected(scatter.dense(), kappa)
         scatter = Symmetric.from_dense(noise, pairs)
         moves = np.maximum(moves, np.abs(cross[:, loadings.closure :]).max(axis=1, initial=0.0))
         # Loadings of zero are a saddle point.

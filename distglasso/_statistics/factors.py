@@ -11,6 +11,10 @@ import numpy as np
 
 from distglasso._pairs import Symmetric
 
+# The least variance of a feature's noise, over its variance given all other features. With no
+# bound a factor can become one feature, whose precision then grows for ever: a Heywood case.
+LEAST_NOISE = 0.02
+
 
 @dataclass(frozen=True, eq=False)
 class Loadings:
@@ -28,12 +32,15 @@ class Loadings:
         values[:, self.closure :] *= factor
         return Loadings(values, self.closure)
 
-    def posterior(self, precision: Symmetric) -> "Posterior":
-        pull = precision.sparse() @ self.values
+    def posterior(self, precision: Symmetric | np.ndarray) -> "Posterior":
+        matrix = precision.sparse() if isinstance(precision, Symmetric) else precision
+        pull = matrix @ self.values
         information = self.values.T @ pull + np.diag(np.arange(pull.shape[1]) >= self.closure)
         factor = np.linalg.cholesky(information)
         root = np.linalg.inv(factor).T
-        return Posterior(self.values, pull @ root, root, 2 * float(np.log(factor.diagonal()).sum()))
+        downdate, logdet = pull @ root, 2 * float(np.log(factor.diagonal()).sum())
+        marginal = matrix.diagonal() - np.sum(downdate**2, axis=1)
+        return Posterior(self.values, downdate, root, logdet, marginal)
 
 
 class Posterior(NamedTuple):
@@ -45,10 +52,28 @@ class Posterior(NamedTuple):
     root: np.ndarray
     # log|Ω| less the log-determinant of that precision.
     logdet: float
+    # The diagonal of that precision.
+    marginal: np.ndarray
 
-    def expected(self, scatter: np.ndarray, kappa: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
-        """The expected scatter of e, and of e with f, from the dense scatter of z over κ."""
+    @property
+    def least_noise(self) -> np.ndarray:
+        return LEAST_NOISE / self.marginal
+
+    def expected(self, scatter: np.ndarray, kappa: float = 1.0) -> "Expected":
+        """From the dense scatter of z, which over κ estimates its covariance."""
         along, cross = self.loadings @ self.root, scatter @ self.downdate
         inner = self.downdate.T @ cross + kappa * np.eye(len(self.root))
         half = along @ (along @ inner / 2 - cross).T
-        return scatter + half + half.T, (cross - along @ inner) @ self.root.T
+        noise = scatter + half + half.T
+        raised = np.maximum(kappa * self.least_noise - noise.diagonal(), 0)
+        noise.flat[:: len(noise) + 1] += raised
+        return Expected(noise, (cross - along @ inner) @ self.root.T, raised)
+
+
+class Expected(NamedTuple):
+    """The expected scatter of e, and of e with f."""
+
+    noise: np.ndarray
+    cross: np.ndarray
+    # What the bound has added to the diagonal of `noise`.
+    raised: np.ndarray
