@@ -37,10 +37,11 @@ def node_table(model: xr.Dataset) -> pd.DataFrame:
 
     Examples
     --------
+    >>> import numpy as np
     >>> import distglasso as dg
-    >>> model = dg.fit(dg.simulate(2000, 6, graph="chain"), edges=5)
-    >>> dg.node_table(model)["degree"].tolist()
-    [1, 2, 2, 2, 2, 1]
+    >>> chain = np.random.default_rng(0).normal(size=(2000, 5)).cumsum(axis=1)
+    >>> dg.node_table(dg.fit(chain, fdr=0.001))["degree"].tolist()
+    [1, 2, 2, 2, 1]
     """
     check_model(model)
     tables = []
