@@ -1,10 +1,8 @@
 """Working on a Source block by block: as a Dask array, or through a function of each block."""
 
-import uuid
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -12,31 +10,16 @@ import pandas as pd
 import xarray as xr
 
 from distglasso._errors import InputError
+from distglasso._sources.common.dask_graphs import in_blocks
 from distglasso._sources.common.layout import check_size
-from distglasso._sources.common.values import float_dtype, to_float
 from distglasso._sources.source import Reader, Source
 
 
 def as_dask(source: Source) -> da.Array:
     """The table in native floats, one chunk a block."""
-    rows, name = source.rows, f"read-{uuid.uuid4().hex}"
-    if isinstance(rows, da.Array):
-        return rows
-    dtype = float_dtype(rows.dtype, source.name)
-    spans = enumerate(zip(source.bounds[:-1].tolist(), source.bounds[1:].tolist(), strict=True))
-    layer: dict[Any, Any]
-    if isinstance(rows, np.ndarray):
-        convert = partial(to_float, dtype=dtype, name=source.name)
-        layer = {(name, i, 0): (convert, rows[start:stop]) for i, (start, stop) in spans}
-    else:
-        layer = {(name, i, 0): (_read, f"reader-{name}", *span) for i, span in spans}
-        layer[f"reader-{name}"] = rows
-    chunks = (tuple(np.diff(source.bounds).tolist()), (source.n_features,))
-    return da.Array(layer, name, chunks, meta=np.empty((0, 0), dtype))
-
-
-def _read(reader: Reader, start: int, stop: int) -> np.ndarray:
-    return reader.read(start, stop)
+    if isinstance(source.rows, da.Array):
+        return source.rows
+    return in_blocks(source.rows, source.bounds, source.n_features, source.name)
 
 
 def map_blocks(source: Source, function: Callable[[np.ndarray], np.ndarray]) -> Source:
@@ -45,8 +28,13 @@ def map_blocks(source: Source, function: Callable[[np.ndarray], np.ndarray]) -> 
     if isinstance(rows, da.Array):
         chunks = (rows.chunks[0], (source.n_features,))
         return replace(source, rows=rows.map_blocks(function, chunks=chunks, meta=rows._meta))
-    in_memory = isinstance(rows, np.ndarray)
-    return replace(source, rows=function(rows) if in_memory else _Mapped(rows, function))
+    if isinstance(rows, np.ndarray):
+        return replace(source, rows=function(rows))
+    return replace(source, rows=Reader(rows.dtype, partial(_read_through, function, rows)))
+
+
+def _read_through(function: Callable, reader: Reader, start: int, stop: int) -> np.ndarray:
+    return function(reader.read(start, stop))
 
 
 def keep_features(source: Source, positions: np.ndarray) -> Source:
@@ -63,11 +51,8 @@ def stacked(sources: list[Source], name: str) -> Source:
     if len(sources) == 1:
         return first
     for other in sources:
-        if (
-            more
-            or not other.features.equals(first.features)
-            or other.side.keys() != first.side.keys()
-        ):
+        alike = other.features.equals(first.features) and other.side.keys() == first.side.keys()
+        if more or not alike:
             raise InputError(
                 f"{other.name} does not continue {first.name}: the files must have the same "
                 "features and one sample dimension. Name one, or combine them first."
@@ -78,16 +63,3 @@ def stacked(sources: list[Source], name: str) -> Source:
     side = {key: pd.concat([source.side[key] for source in sources]) for key in first.side}
     bounds, sizes = np.cumsum((0, *rows.chunks[0])), {dim: len(rows)}
     return Source(rows, bounds, first.features, first.labelled, sizes, coords, name, side)
-
-
-@dataclass(frozen=True)
-class _Mapped:
-    reader: Reader
-    function: Callable[[np.ndarray], np.ndarray]
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.reader.dtype
-
-    def read(self, start: int, stop: int) -> np.ndarray:
-        return self.function(self.reader.read(start, stop))

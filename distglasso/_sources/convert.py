@@ -1,15 +1,14 @@
 """Writing any input as a Zarr store that is chunked by samples."""
 
-import math
 import os
 import tempfile
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
@@ -21,7 +20,6 @@ from distglasso._sources.blocks import as_dask
 from distglasso._sources.common import layout
 from distglasso._sources.common.dask_graphs import lives_on_cluster
 from distglasso._sources.common.labels import plain
-from distglasso._sources.common.slabs import boxes
 from distglasso._sources.common.variables import VARIABLE_ATTR
 from distglasso._sources.opening import open_with
 from distglasso._sources.options import ReadOptions
@@ -74,9 +72,7 @@ def convert(
     >>> store["data"].sel(feature="MYC").values
     array([2., 4.])
     """
-    options = ReadOptions.of(
-        dim, variable, transpose, storage_options, allow_unwritten, table_options
-    )
+    options = ReadOptions(dim, variable, transpose, storage_options, allow_unwritten, table_options)
     with (
         replacing(target, overwrite) as draft,
         # Beside the target, since /tmp on a compute node is often small or in memory.
@@ -124,28 +120,21 @@ def _write(source: Source, path: Path) -> None:
         config={"write_empty_chunks": True},
     )
     table = table.rechunk((tuple(np.diff(plan.bounds).tolist()), -1), method="tasks")
-    threads: Any = {"scheduler": "threads", "num_workers": min(CPU_COUNT, _MOST_THREADS)}
     if lives_on_cluster(table):
         # The workers may not see the target, so the blocks come here one at a time.
-        for i, (start, stop) in enumerate(zip(plan.bounds[:-1], plan.bounds[1:], strict=True)):
-            _Writer(array)[slice(start, stop), slice(None)] = table.blocks[i].compute()
+        for i, block in enumerate(table.blocks):
+            _store(array, plan.axis, block.compute(), (i, 0))
     else:
-        da.store(table, _Writer(array), lock=False, **threads)  # type: ignore[arg-type]
+        stored = table.map_blocks(partial(_store, array, plan.axis), meta=table, name="store")
+        stored.compute(scheduler="threads", num_workers=min(CPU_COUNT, _MOST_THREADS))
     with warnings.catch_warnings():
         # xarray warns without consolidated metadata, and zarr warns that it is an extension.
         warnings.simplefilter("ignore")
         zarr.consolidate_metadata(path)
 
 
-@dataclass(frozen=True)
-class _Writer:
-    """Takes rows of the flat table."""
-
-    array: Any
-
-    def __setitem__(self, key: tuple[slice, slice], rows: np.ndarray) -> None:
-        done = 0
-        for box in boxes(int(key[0].start), int(key[0].stop), self.array.shape[:-1]):
-            shape = [part.stop - part.start for part in box]
-            self.array[box] = rows[done : done + math.prod(shape)].reshape(*shape, -1)
-            done += math.prod(shape)
+def _store(array: Any, axis: int, rows: np.ndarray, block_id: tuple[int, int]) -> np.ndarray:
+    """Write a block of the flat table, which is one chunk of `array`."""
+    index = tuple(map(int, np.unravel_index(block_id[0], array.cdata_shape)))
+    array.blocks[index] = rows.reshape(*[1] * axis, -1, *array.shape[axis + 1 :])
+    return np.empty((0, 0), rows.dtype)

@@ -20,7 +20,7 @@ from distglasso._sources.netcdf.files import from_netcdf
 from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 from distglasso._sources.tables.excel import from_excel
-from distglasso._sources.tables.text import from_text, unpacked
+from distglasso._sources.tables.text import compression, from_text, unpacked
 
 _ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup", ".zmetadata")
 # PAR1, GRIB and their like also name genes, but text has no control characters.
@@ -121,7 +121,7 @@ def _resolve(place: Place) -> list[tuple[Place, str]]:
 def _kind(place: Place) -> str:
     if not (head := place.head(4096)):
         raise InputError(f"{place.name} is empty. Write or copy it again.")
-    if packed := re.match(rb"\x1f\x8b|BZh|\xfd7zXZ", head):
+    if packed := compression(head):
         with unpacked(place) as file:
             head = file.read(4096)
     kind = next((v for start, v in _SIGNATURES.items() if re.match(start, head, re.DOTALL)), "text")

@@ -44,7 +44,10 @@ def to_grid(values: xr.DataArray | xr.Dataset) -> Any:
             "such as model.location."
         )
     grid = _read_grid(values["feature"].attrs)
-    coords = {key: _coordinate(record) for key, record in grid["coords"].items()}
+    coords = {
+        key: xr.Variable(c["dims"], np.array(c["values"], c["dtype"]), c["attrs"])
+        for key, c in grid["coords"].items()
+    }
     sizes, variables = grid["sizes"], grid["variables"]
     axes = {dim: coords[dim].values if dim in coords else np.arange(n) for dim, n in sizes.items()}
     positions = _positions(values["feature"].values, cell_labels(variables, axes))
@@ -53,10 +56,14 @@ def to_grid(values: xr.DataArray | xr.Dataset) -> Any:
     def spread(array: xr.DataArray) -> dict[str, xr.DataArray]:
         pieces, start = {}, 0
         for variable, dims in variables.items():
-            shape = {dim: sizes[dim] for dim in dims}
-            stop = start + math.prod(shape.values())
+            shape = [sizes[dim] for dim in dims]
+            stop = start + math.prod(shape)
+            cells = xr.Variable(dims, positions[start:stop].reshape(shape))
+            taken = array.variable.isel(feature=cells)
+            taken = taken.where(cells >= 0) if (cells < 0).any() else taken
             own = {key: coord for key, coord in coords.items() if set(coord.dims) <= set(dims)}
-            pieces[variable] = _unflatten(array, positions[start:stop], shape).assign_coords(own)
+            piece = xr.DataArray(taken, array.coords, name=array.name, attrs=array.attrs)
+            pieces[variable] = piece.assign_coords(own)
             start = stop
         return pieces
 
@@ -87,10 +94,6 @@ def _read_grid(attrs: dict[Any, Any]) -> dict[str, Any]:
     return grid
 
 
-def _coordinate(record: dict[str, Any]) -> xr.Variable:
-    return xr.Variable(record["dims"], np.array(record["values"], record["dtype"]), record["attrs"])
-
-
 def _positions(given: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """For each cell, its position in `given`, or -1."""
     labels, known = pd.Index(spell(given)), pd.Index(spell(cells))
@@ -101,13 +104,3 @@ def _positions(given: np.ndarray, cells: np.ndarray) -> np.ndarray:
             "Keep the labels that the model gave them."
         )
     return labels.get_indexer(known)
-
-
-def _unflatten(array: xr.DataArray, positions: np.ndarray, shape: dict[str, int]) -> xr.DataArray:
-    taken = array.variable.isel(feature=np.maximum(positions, 0))
-    if (positions < 0).any():
-        taken = taken.where(xr.Variable("feature", positions >= 0))
-    axis = array.dims.index("feature")
-    data = taken.data.reshape((*taken.shape[:axis], *shape.values(), *taken.shape[axis + 1 :]))
-    dims = (*array.dims[:axis], *shape, *array.dims[axis + 1 :])
-    return xr.DataArray(data, array.coords, dims, array.name, array.attrs)

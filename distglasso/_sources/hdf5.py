@@ -3,7 +3,6 @@
 import posixpath
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
@@ -17,7 +16,7 @@ from distglasso._extras import require
 from distglasso._sources.common.fields import Field
 from distglasso._sources.common.labels import plain
 from distglasso._sources.common.places import Place, damaged, opening
-from distglasso._sources.common.slabs import Box
+from distglasso._sources.common.slabs import Box, Slab
 from distglasso._sources.common.values import Packing
 from distglasso._sources.common.variables import Entry, decode_coordinate, from_entries
 from distglasso._sources.genomics.anndata import from_annotated_store, stored_matrix
@@ -66,30 +65,22 @@ def is_netcdf(place: Place) -> bool:
         return "_NCProperties" in root.attrs or "_nc3_strict" in root.attrs or any(marks)
 
 
-@dataclass(frozen=True)
-class Hdf5Slab:
-    place: Place
-    path: str
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    chunks: tuple[int, ...]
+def _slab(place: Place, root: Any, path: str) -> Slab:
+    node = root[path]
+    chunks = node.chunks or (1,) * node.ndim
+    return Slab(node.shape, node.dtype, chunks, partial(_read, place, path))
 
-    @classmethod
-    def of(cls, place: Place, root: Any, path: str) -> "Hdf5Slab":
-        node = root[path]
-        return cls(place, path, node.shape, node.dtype, node.chunks or (1,) * node.ndim)
 
-    def read(self, box: Box) -> np.ndarray:
-        what = f"{self.path}[{box[0].start}:{box[0].stop}] in {self.place.name}"
-        with _opened(self.place) as root, damaged(what):
-            return root[self.path][box]
+def _read(place: Place, path: str, box: Box) -> np.ndarray:
+    with _opened(place) as root, damaged(f"{path}[{box[0].start}:{box[0].stop}] in {place.name}"):
+        return root[path][box]
 
 
 def backed_matrix(node: Any, name: str) -> Any:
     """The matrix that a backed AnnData leaves in its file, for workers to read."""
     node.file.flush()
     place = Place.of(node.file.filename, None)
-    return stored_matrix(node.file, node.name, partial(Hdf5Slab.of, place, node.file), name)
+    return stored_matrix(node.file, node.name, partial(_slab, place, node.file), name)
 
 
 def from_hdf5(place: Place, options: ReadOptions) -> Source:
@@ -119,7 +110,7 @@ def from_hdf5(place: Place, options: ReadOptions) -> Source:
         return decode_coordinate(xr.Variable(entries[path].axes, plain(root[path][...]), attrs))
 
     with opening(place.name, "HDF5"), _opened(place) as root:
-        slab = partial(Hdf5Slab.of, place, root)
+        slab = partial(_slab, place, root)
         if "obs" in root and "var" in root:
             return from_annotated_store(root, slab, options, place.name)
         groups = [node for node in root.values() if hasattr(node, "items")]

@@ -34,7 +34,7 @@ def open_source(
     side: Sequence[Hashable] = (),
 ) -> Source:
     """Open `data` as a table of samples by features, less the side data that `side` names."""
-    options = ReadOptions.of(
+    options = ReadOptions(
         dim, variable, transpose, storage_options, allow_unwritten, table_options, side
     )
     source = open_with(data, options)

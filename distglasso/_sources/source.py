@@ -1,26 +1,23 @@
 """What every input becomes: a table of rows, with labels for both axes."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 
-class Reader(Protocol):
+@dataclass(frozen=True)
+class Reader:
     """A small picklable recipe for reading rows. Workers open the storage themselves."""
 
-    @property
-    def dtype(self) -> np.dtype:
-        """float32 where that holds the stored values exactly, else float64."""
-
-    def read(self, start: int, stop: int) -> np.ndarray:
-        """Rows start:stop, C-contiguous, of `dtype`, with NaN for missing values.
-
-        Raises InputError for a fault in the data, and OSError for one that may pass.
-        """
+    # float32 where that holds the stored values exactly, else float64.
+    dtype: np.dtype
+    # Gives the rows from start to stop, C-contiguous, of `dtype`, with NaN for missing values.
+    # It raises InputError for a fault in the data, and OSError for one that may pass.
+    read: Callable[[int, int], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)

@@ -94,7 +94,6 @@ def test_column_chunks_are_decoded_once(tmp_path, monkeypatch, wrap):
 
 @pytest.mark.parametrize("transpose", [False, True])
 def test_a_csv_is_never_held_whole(tmp_path, monkeypatch, transpose):
-    monkeypatch.setattr("distglasso._sources.tables.body._BATCH", 1000)
     monkeypatch.setattr("distglasso._sources.tables.body.HEAD_ROWS", 10)
     monkeypatch.setattr("distglasso._sources.tables.text.HEAD_ROWS", 10)
     monkeypatch.setattr("distglasso._sources.convert._MOST_THREADS", 1)

@@ -1,8 +1,7 @@
 """Sparse matrices, made dense one block at a time."""
 
-import uuid
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,11 @@ import scipy.sparse as sp
 
 from distglasso._errors import InputError
 from distglasso._sources.common import layout
+from distglasso._sources.common.dask_graphs import in_blocks
 from distglasso._sources.common.fields import from_array, sample_dims
-from distglasso._sources.common.slabs import Box, Slab
-from distglasso._sources.common.values import check_exact, float_dtype
+from distglasso._sources.common.places import damaged
+from distglasso._sources.common.slabs import Box, Slab, concatenate
+from distglasso._sources.common.values import check_exact, float_dtype, to_float
 from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 
@@ -27,80 +28,42 @@ def from_sparse(matrix: Any, options: ReadOptions, name: str = "the sparse matri
 
 def sparse_blocks(matrix: Any, name: str) -> Any:
     """A Dask array whose tasks each carry only their own rows, still sparse."""
-    import dask.array as da
-
     (n, p), dtype = matrix.shape, float_dtype(matrix.dtype, name)
     layout.check_size(n, p, name)
     matrix = sp.csr_array(matrix)
     check_exact(matrix.data, name)
     bounds = layout.cut(n, 1, layout.rows_per_block(p * dtype.itemsize))
-    key = f"sparse-{uuid.uuid4().hex}"
-    layer = {
-        (key, i, 0): (_densify, matrix[bounds[i] : bounds[i + 1]], dtype)
-        for i in range(len(bounds) - 1)
-    }
-    chunks = (tuple(np.diff(bounds).tolist()), (p,))
-    return da.Array(layer, key, chunks, meta=np.empty((0, 0), dtype))
+    return in_blocks(matrix.astype(dtype, copy=False), bounds, p, name)
 
 
-def _densify(rows: Any, dtype: np.dtype) -> np.ndarray:
-    return rows.astype(dtype, copy=False).toarray()
+def compressed(slab: Callable[[str], Slab], path: str, shape: Any, csc: bool, name: str) -> Slab:
+    """A stored CSR or CSC matrix. It is read by hand for bounded memory, and to check it."""
+    data, indices, indptr = (slab(f"{path}/{key}") for key in ("data", "indices", "indptr"))
+    dtype, order = float_dtype(data.dtype, name), -1 if csc else 1
+    count, width = map(int, shape[::order])
+    step, what = layout.rows_per_block(width * dtype.itemsize), f"The sparse matrix of {name}"
+    with damaged(what):
+        if data.shape != indices.shape or indptr.shape != (count + 1,):
+            raise ValueError("the lengths of data, indices and indptr disagree")
+    read = partial(_read_compressed, data, indices, indptr, width, step, csc, what)
+    return Slab((count, width)[::order], dtype, (step, width)[::order], read)
 
 
-@dataclass(frozen=True)
-class CompressedSlab:
-    """A stored CSR (`major` 0) or CSC (`major` 1) matrix, read by hand to check its indices."""
-
-    data: Slab
-    indices: Slab
-    indptr: Slab
-    shape: tuple[int, ...]
-    major: int
-    name: str
-
-    @classmethod
-    def of(
-        cls, slab: Callable[[str], Slab], path: str, shape: Any, major: int, name: str
-    ) -> "CompressedSlab":
-        data, indices, indptr = (slab(f"{path}/{key}") for key in ("data", "indices", "indptr"))
-        matrix = cls(data, indices, indptr, tuple(map(int, shape)), major, name)
-        if data.shape != indices.shape or indptr.shape != (matrix.shape[major] + 1,):
-            raise matrix._corrupt("the lengths of data, indices and indptr disagree")
-        return matrix
-
-    @property
-    def dtype(self) -> np.dtype:
-        return float_dtype(self.data.dtype, self.name)
-
-    @property
-    def chunks(self) -> tuple[int, ...]:
-        across = self.shape[1 - self.major]
-        lines = layout.rows_per_block(across * self.dtype.itemsize)
-        return (across, lines) if self.major else (lines, across)
-
-    def read(self, box: Box) -> np.ndarray:
-        along, across = box[self.major], box[1 - self.major]
-        pointers = self.indptr.read((slice(along.start, along.stop + 1),)).astype(np.int64)
-        if pointers[0] < 0 or pointers[-1] > self.data.shape[0] or (np.diff(pointers) < 0).any():
-            raise self._corrupt("indptr does not rise")
-        step, pieces = self.chunks[self.major], []
-        for first in range(0, len(pointers) - 1, step):
-            lines = self._lines(pointers[first : first + step + 1])
-            pieces.append(lines[:, across].toarray())
-        dense = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
-        return dense.T if self.major else dense
-
-    def _lines(self, pointers: np.ndarray) -> Any:
-        shape = (len(pointers) - 1, self.shape[1 - self.major])
-        if pointers[0] == pointers[-1]:
-            return sp.csr_array(shape, dtype=self.dtype)
-        span = (slice(int(pointers[0]), int(pointers[-1])),)
-        data, indices = self.data.read(span), self.indices.read(span)
-        check_exact(data, self.name)
-        # SciPy does not check, and would write outside its buffer.
-        if indices.min() < 0 or indices.max() >= shape[1]:
-            raise self._corrupt("an index is out of range")
-        return sp.csr_array((data.astype(self.dtype), indices, pointers - pointers[0]), shape)
-
-    def _corrupt(self, why: str) -> InputError:
-        return InputError(f"The sparse matrix of {self.name} is corrupt: {why}. Write it again.")
+def _read_compressed(
+    data: Slab, indices: Slab, indptr: Slab, width: int, step: int, csc: bool, what: str, box: Box
+) -> np.ndarray:
+    (along, across), pieces = box[::-1] if csc else box, []
+    for first in range(along.start, along.stop, step):
+        with damaged(what):
+            pointers = indptr.read((slice(first, min(along.stop, first + step) + 1),)).astype("i8")
+            if pointers[0] < 0 or pointers[-1] > data.shape[0] or (np.diff(pointers) < 0).any():
+                raise ValueError("indptr does not rise")
+            span, empty = (slice(*pointers[[0, -1]].tolist()),), pointers[0] == pointers[-1]
+            values, places = (np.arange(0) if empty else s.read(span) for s in (data, indices))
+            # SciPy does not check, and would write outside its buffer.
+            if not empty and (places.min() < 0 or places.max() >= width):
+                raise ValueError("an index is out of range")
+        values = to_float(values, float_dtype(data.dtype, what), what)
+        lines = sp.csr_array((values, places, pointers - pointers[0]), (len(pointers) - 1, width))
+        pieces.append(lines[:, across].toarray())
+    return concatenate(pieces).T if csc else concatenate(pieces)

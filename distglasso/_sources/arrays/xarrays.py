@@ -1,7 +1,6 @@
 """xarray objects and Dask arrays."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,10 +9,9 @@ import xarray as xr
 
 from distglasso._errors import InputError
 from distglasso._sources.blocks import map_blocks
-from distglasso._sources.common.dask_graphs import with_known_chunks
 from distglasso._sources.common.fields import Field, from_array, from_fields, sample_dims
 from distglasso._sources.common.labels import few, plain, spell
-from distglasso._sources.common.slabs import Box, is_dask
+from distglasso._sources.common.slabs import Box, Slab, is_dask
 from distglasso._sources.common.values import Packing, float_dtype
 from distglasso._sources.common.variables import Entry, choose
 from distglasso._sources.options import ReadOptions
@@ -25,8 +23,9 @@ def from_dask(array: Any, options: ReadOptions) -> Source:
     checker, original = StoreChecker(options.allow_unwritten), original_of(array)
     if type(original).__module__.startswith("zarr.") and checker.lazy(original) is not original:
         return from_array(checker.slab, options, checker.slab.name)
-    source = from_array(with_known_chunks(checker.graph(array)), options, "the Dask array")
-    return _watched(source, [checker])
+    if np.isnan((array := checker.graph(array)).size):
+        array = array.copy().compute_chunk_sizes()  # It works in place, on the user's array.
+    return _watched(from_array(array, options, "the Dask array"), [checker])
 
 
 def _watched(source: Source, checkers: Any) -> Source:
@@ -70,25 +69,6 @@ def from_xarray(data: Any, options: ReadOptions) -> Source:
     return _watched(from_fields(fields, samples, coords, options, name), checkers.values())
 
 
-@dataclass(frozen=True)
-class _LazySlab:
-    """A variable that xarray reads when it is indexed."""
-
-    variable: xr.Variable
-    chunks: tuple[Any, ...]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.variable.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.variable.dtype
-
-    def read(self, box: Box) -> np.ndarray:
-        return np.require(self.variable[box].values, requirements="W")
-
-
 def _field(key: str, variable: xr.Variable, checker: StoreChecker, name: str) -> Field:
     float_dtype(variable.dtype, name)
     array: Any
@@ -123,11 +103,16 @@ def _field(key: str, variable: xr.Variable, checker: StoreChecker, name: str) ->
     return Field(key, variable.dims, array, name, packing)
 
 
-def _slab(variable: xr.Variable, lazy: Any) -> _LazySlab:
+def _slab(variable: xr.Variable, lazy: Any) -> Slab:
+    """A variable that xarray reads when it is indexed."""
     stored = variable.encoding.get("preferred_chunks") or {}
-    chunks = [stored.get(dim, 1) for dim in variable.dims]
-    even = tuple(int(np.max(chunk)) for chunk in chunks)
-    return _LazySlab(xr.Variable(variable.dims, lazy), even)
+    chunks = tuple(int(np.max(stored.get(dim, 1))) for dim in variable.dims)
+    own = xr.Variable(variable.dims, lazy)
+    return Slab(own.shape, own.dtype, chunks, partial(_read, own))
+
+
+def _read(variable: xr.Variable, box: Box) -> np.ndarray:
+    return np.require(variable[box].values, requirements="W")
 
 
 def _is_v2(variable: xr.Variable) -> bool:
@@ -159,13 +144,7 @@ def _coordinate(coord: xr.DataArray) -> xr.Variable:
     index = coord.indexes.get(coord.name) if coord.name in coord.dims else None
     if index is None or index.nlevels == 1:
         return variable
-    return xr.Variable(variable.dims, _stacked_labels(index))
-
-
-def _stacked_labels(index: Any) -> np.ndarray:
-    """The labels that the cells had before they were stacked."""
-    names: list[Hashable] = sorted(index.names)
-    levels = [
-        [f"{name}={tick}" for tick in spell(plain(index.get_level_values(name)))] for name in names
-    ]
-    return np.array(list(map(",".join, zip(*levels, strict=True))), object)
+    # Stacked cells get the labels that they had before.
+    ticks = {name: spell(plain(index.get_level_values(name))) for name in sorted(index.names)}
+    levels = [[f"{name}={tick}" for tick in own] for name, own in ticks.items()]
+    return xr.Variable(variable.dims, np.array([*map(",".join, zip(*levels, strict=True))], object))

@@ -3,28 +3,22 @@
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
 from distglasso._errors import InputError
-from distglasso._sources.common import layout
-from distglasso._sources.common.labels import (
-    GRID_ATTR,
-    along_rows,
-    column_features,
-    few,
-    grid_features,
-    plain,
-    sample_name,
-    simple_attrs,
-)
+from distglasso._sources.common import labels, layout
+from distglasso._sources.common.dask_graphs import flattened, in_blocks, lives_on_cluster
+from distglasso._sources.common.labels import few
 from distglasso._sources.common.raw import stage
-from distglasso._sources.common.slabs import Part, SlabReader, is_dask
+from distglasso._sources.common.slabs import boxes, concatenate, is_dask
 from distglasso._sources.common.values import Packing, check_exact, to_float
 from distglasso._sources.options import ReadOptions
-from distglasso._sources.source import Source
+from distglasso._sources.source import Reader, Source
 
 
 @dataclass(frozen=True)
@@ -37,6 +31,22 @@ class Field:
     array: Any
     name: str
     packing: Packing = field(default_factory=Packing)
+    sample_axes: tuple[int, ...] = ()
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.packing.dtype(self.array.dtype, self.name)
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """Rows of a Slab, decoded and flattened to (samples, features)."""
+        shape, axes, pieces = self.array.shape, self.sample_axes, []
+        for rows in boxes(int(start), int(stop), [shape[axis] for axis in axes]):
+            chosen = dict(zip(axes, rows, strict=True))
+            box = tuple(chosen.get(axis, slice(0, size)) for axis, size in enumerate(shape))
+            stored = np.moveaxis(self.array.read(box), axes, range(len(axes)))
+            values = self.packing.unpack(stored, self.name)
+            pieces.append(values.reshape(math.prod(values.shape[: len(axes)]), -1))
+        return concatenate(pieces)
 
 
 def sample_dims(dims: Sequence[Hashable], options: ReadOptions, name: str) -> tuple[Hashable, ...]:
@@ -119,116 +129,88 @@ def from_fields(
     variables = {f.key: [str(dim) for dim in f.dims if dim not in samples] for f in fields}
     width = sum(math.prod(others[dim] for dim in dims) for dims in variables.values())
     layout.check_size(math.prod(shape), width, name)
-    rows, bounds = _rows(fields, samples, shape, width, options, name)
+    fields = [replace(f, sample_axes=tuple(map(f.dims.index, samples))) for f in fields]
+    rows, bounds = _rows(fields, shape, width, options, name)
 
-    feature_coords = {
-        str(key): coord
-        for key, coord in coords.items()
-        if coord.dims and set(map(str, coord.dims)) <= set(others)
-    }
-    labelled = len(fields) > 1 or len(others) != 1 or next(iter(others)) in feature_coords
-    flat = list(variables.values()) == [["feature"]]
-    if flat and not feature_coords:
-        features = column_features(width, name)
-    elif flat and _is_converted(feature_coords.get("feature")):
-        kept = {key: ("feature", plain(c.values), c.attrs) for key, c in feature_coords.items()}
-        features = xr.Dataset(coords=kept)
-    else:
-        features = grid_features(variables, others, feature_coords, name)
+    across = {str(k): c for k, c in coords.items() if c.dims and {*map(str, c.dims)} <= {*others}}
+    labelled = len(fields) > 1 or len(others) != 1 or next(iter(others)) in across
+    features = labels.features_of(variables, others, across, name)
     # Results have a dimension `feature` of their own.
-    renamed = {dim: "sample" if dim == "feature" else sample_name(dim) for dim in samples}
-    own = {key: c for key, c in coords.items() if c.dims and set(c.dims) <= set(samples)}
-    sample_coords = {
-        renamed.get(key, sample_name(key)): _sample_coord(coord, renamed)
-        for key, coord in own.items()
-    }
-    rows_by_dim = dict(zip(samples, shape, strict=True))
-    side = {key: along_rows(own[key], rows_by_dim) for key in options.side if key in own}
+    renamed = {dim: "sample" if dim == "feature" else labels.sample_name(dim) for dim in samples}
+    sample_coords, side = {}, {}
+    for key, c in coords.items():
+        if c.dims and set(c.dims) <= set(samples):
+            dims, data = [renamed[dim] for dim in c.dims], c.data if c.chunks else c.values
+            label = renamed.get(key, labels.sample_name(key))
+            sample_coords[label] = xr.Variable(dims, data, labels.simple_attrs(c.attrs))
+            if key in options.side:
+                side[key] = labels.along_rows(c, {dim: sizes[dim] for dim in samples})
     sample_sizes = dict(zip(renamed.values(), shape, strict=True))
     return Source(rows, bounds, features, labelled, sample_sizes, sample_coords, name, side)
 
 
-def _is_converted(labels: xr.Variable | None) -> bool:
-    """Whether these are labels of our own, which know their grid already."""
-    return (
-        labels is not None
-        and GRID_ATTR in labels.attrs
-        and len(set(labels.values.tolist())) == labels.size
-    )
-
-
-def _sample_coord(variable: xr.Variable, renamed: Mapping[Hashable, Hashable]) -> xr.Variable:
-    attrs = simple_attrs(variable.attrs)
-    data = variable.data if variable.chunks else variable.values
-    return xr.Variable([renamed[dim] for dim in variable.dims], data, attrs)
-
-
 def _rows(
-    fields: Sequence[Field],
-    samples: Sequence[Hashable],
-    shape: Sequence[int],
-    width: int,
-    options: ReadOptions,
-    name: str,
+    fields: list[Field], shape: Sequence[int], width: int, options: ReadOptions, name: str
 ) -> tuple[Any, np.ndarray]:
-    dtype = np.result_type(*{f.packing.dtype(f.array.dtype, f.name) for f in fields})
-    axes = [tuple(f.dims.index(dim) for dim in samples) for f in fields]
-    row_bytes, n, front = width * dtype.itemsize, math.prod(shape), range(len(samples))
-
+    dtype = np.result_type(*{f.dtype for f in fields})
+    row_bytes, n = width * dtype.itemsize, math.prod(shape)
     if all(isinstance(f.array, np.ndarray) for f in fields):
-        tables = [
-            _in_memory(np.moveaxis(f.array, own, front).reshape(n, -1), f, dtype)
-            for f, own in zip(fields, axes, strict=True)
-        ]
+        tables = [_in_memory(f, n) for f in fields]
         rows = tables[0] if len(tables) == 1 else np.concatenate(tables, axis=1, dtype=dtype)
         return rows, layout.cut(n, 1, layout.rows_per_block(row_bytes))
 
-    fields = [
-        replace(f, array=replace(f.array, sample_axes=own))
-        if hasattr(f.array, "sample_axes")
-        else f
-        for f, own in zip(fields, axes, strict=True)
-    ]
     plans, rereads = [], 1.0
-    for i, (f, own) in enumerate(zip(fields, axes, strict=True)):
-        if isinstance(f.array, np.ndarray):
+    for i, f in enumerate(fields):
+        if isinstance(array := f.array, np.ndarray):
             continue
-        plan = layout.plan(shape, [f.array.chunks[axis] for axis in own], row_bytes)
-        if plan.rereads > layout.STRETCH and _is_read_again(f.array, own):
+        if hasattr(array, "sample_axes"):
+            array = replace(array, sample_axes=f.sample_axes)
+        elif is_dask(array) and hasattr(array._meta, "todense"):
+            dense = np.empty((0,) * array.ndim, f.dtype)
+            array = array.map_blocks(to_float, f.dtype, f.name, meta=dense)
+        plan = layout.plan(shape, [array.chunks[axis] for axis in f.sample_axes], row_bytes)
+        if plan.rereads > layout.STRETCH and _is_read_again(array, f.sample_axes):
             if options.scratch is None:
                 rereads = max(rereads, plan.rereads)
             else:
-                fields[i] = replace(f, array=stage(f.array, own, options.scratch, f.name))
+                array = stage(array, f.sample_axes, options.scratch, f.name)
                 plan = layout.plan(shape, [1] * len(shape), row_bytes)
-        plans.append((math.prod(f.array.shape), plan))
+        fields[i] = replace(f, array=array)
+        plans.append((math.prod(array.shape), plan))
     layout.hint_convert(rereads, name)
     # The largest stored variable decides where blocks end.
     plan = max(plans, key=lambda pair: pair[0])[1]
-
-    if any(is_dask(f.array) or isinstance(f.array, np.ndarray) for f in fields):
-        from distglasso._sources.common.dask_graphs import decoded, table
-
-        arrays = [
-            decoded(f.array, f.packing, f.name, own) for f, own in zip(fields, axes, strict=True)
-        ]
-        return table(arrays, plan, dtype, [f.name for f in fields]), plan.bounds
-    parts = (Part(f.array, own, f.packing, f.name) for f, own in zip(fields, axes, strict=True))
-    return SlabReader(tuple(parts)), plan.bounds
+    if all(hasattr(f.array, "read") for f in fields):
+        return Reader(dtype, partial(_side_by_side, fields)), plan.bounds
+    table = da.concatenate([_lazy(f, plan) for f in fields], axis=1)
+    return table.rechunk({1: -1}, method="tasks"), plan.bounds
 
 
 def _is_read_again(array: Any, sample_axes: Sequence[int]) -> bool:
     """Dask cuts up one big chunk once; only chunks across the features must all be gathered."""
     if not is_dask(array):
         return True
-    from distglasso._sources.common.dask_graphs import lives_on_cluster
-
     across = [count for axis, count in enumerate(array.numblocks) if axis not in sample_axes]
     return math.prod(across) > 1 and not lives_on_cluster(array)
 
 
-def _in_memory(table: np.ndarray, f: Field, dtype: np.dtype) -> np.ndarray:
+def _side_by_side(fields: Sequence[Field], start: int, stop: int) -> np.ndarray:
+    return concatenate([f.read(start, stop) for f in fields], axis=1)
+
+
+def _lazy(f: Field, plan: layout.Layout) -> da.Array:
+    if is_dask(f.array):
+        array = da.moveaxis(f.array, f.sample_axes, range(len(f.sample_axes)))
+        return flattened(array, f.packing, plan, f.name)
+    n = math.prod(plan.shape)
+    rows = _in_memory(f, n) if isinstance(f.array, np.ndarray) else Reader(f.dtype, f.read)
+    return in_blocks(rows, plan.bounds, math.prod(f.array.shape) // n, f.name)
+
+
+def _in_memory(f: Field, n: int) -> np.ndarray:
+    table = np.moveaxis(f.array, f.sample_axes, range(len(f.sample_axes))).reshape(n, -1)
     if isinstance(table, np.ma.MaskedArray):
-        return to_float(table, dtype, f.name)
+        return to_float(table, f.dtype, f.name)
     if f.packing != Packing():
         return f.packing.unpack(table.copy(), f.name)
     check_exact(table, f.name)

@@ -127,32 +127,12 @@ def simple_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
 
 
 def _record(dims: Sequence[Hashable], values: np.ndarray, attrs: Mapping[Any, Any]) -> Any:
-    numbers = values.astype(np.int64) if values.dtype.kind in "mM" else values
-    return {
-        "dims": list(map(str, dims)),
-        "dtype": values.dtype.str,
-        "values": numbers.tolist(),
-        "attrs": simple_attrs(attrs),
-    }
+    numbers = (values.astype(np.int64) if values.dtype.kind in "mM" else values).tolist()
+    storage = {"dtype": values.dtype.str, "values": numbers}
+    return {"dims": list(map(str, dims)), **storage, "attrs": simple_attrs(attrs)}
 
 
-def _features(labels: np.ndarray, grid: dict[str, Any], extra: dict[str, Any]) -> xr.Dataset:
-    attrs = {GRID_ATTR: json.dumps({"version": GRID_VERSION, **grid}, separators=(",", ":"))}
-    return xr.Dataset(coords={"feature": ("feature", labels, attrs), **extra})
-
-
-def column_features(names: Any, name: str) -> xr.Dataset:
-    """The features of a plain table, from the columns' names or from their number."""
-    if isinstance(names, int):
-        labels, coords = np.arange(names), {}
-    else:
-        labels = unique(plain(names), name)
-        coords = {"feature": _record(["feature"], labels, {})}
-    grid = {"variables": {"": ["feature"]}, "sizes": {"feature": len(labels)}, "coords": coords}
-    return _features(labels, grid, {})
-
-
-def grid_features(
+def features_of(
     variables: Mapping[str, Sequence[str]],
     sizes: Mapping[str, int],
     coords: Mapping[str, xr.Variable],
@@ -160,6 +140,14 @@ def grid_features(
 ) -> xr.Dataset:
     """The features of `variables`, each over its own dimensions, with `coords` spread over them."""
     values = {key: plain(coord.values) for key, coord in coords.items()}
+    if list(variables.values()) == [["feature"]]:
+        if not coords:
+            variables = {"": ["feature"]}
+        elif "feature" in coords and GRID_ATTR in coords["feature"].attrs:
+            # These labels are our own, and know their grid already.
+            kept = {key: ("feature", values[key], c.attrs) for key, c in coords.items()}
+            if pd.Index(values["feature"]).is_unique:
+                return xr.Dataset(coords=kept)
     for dim in sizes.keys() & values.keys():
         values[dim] = unique(values[dim], name)
     labels = cell_labels(variables, {d: values.get(d, np.arange(n)) for d, n in sizes.items()})
@@ -179,12 +167,10 @@ def grid_features(
         ]
         spread = ("feature", np.concatenate(pieces), simple_attrs(coord.attrs))
         extra[f"input_{key}" if key in _TAKEN else key] = spread
-    grid = {
-        "variables": {key: list(dims) for key, dims in variables.items()},
-        "sizes": dict(sizes),
-        "coords": {key: _record(c.dims, values[key], c.attrs) for key, c in coords.items()},
-    }
-    return _features(unique(labels, name), grid, extra)
+    records = {key: _record(c.dims, values[key], c.attrs) for key, c in coords.items()}
+    grid = {"version": GRID_VERSION, "variables": variables, "sizes": sizes, "coords": records}
+    attrs = {GRID_ATTR: json.dumps(grid, separators=(",", ":"))}
+    return xr.Dataset(coords={"feature": ("feature", unique(labels, name), attrs), **extra})
 
 
 def _blank(dtype: np.dtype, count: int) -> np.ndarray:

@@ -85,11 +85,8 @@ class Numbers:
             number = float(text.replace(self.decimal, "."))
         except ValueError:
             return None
-        return (
-            _exact(int(text))
-            if 2**53 <= abs(number) < math.inf and text.lstrip("+-").isdecimal()
-            else number
-        )
+        large = 2**53 <= abs(number) < math.inf and text.lstrip("+-").isdecimal()
+        return _exact(int(text)) if large else number
 
     def are_labels(self, cells: Sequence[Any], first: bool = False) -> bool:
         """Whether a column holds words or dates, and no number that would be lost with it."""

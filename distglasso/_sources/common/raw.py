@@ -3,15 +3,15 @@
 Read by hand for bounded memory: a mapped file inflates the process, and kills it if it shrinks.
 """
 
-import itertools
 import math
 import os
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from dask.array.core import normalize_chunks, slices_from_chunks
 
 from distglasso._errors import InputError
 from distglasso._sources.common.places import Place
@@ -42,10 +42,8 @@ class RawSlab:
         last = len(parts) - 1
         while last and parts[last].stop - parts[last].start == sizes[last]:
             last -= 1
-        starts = np.zeros(1, np.int64)
-        for part, size in zip(parts[:last], sizes, strict=False):
-            starts = np.add.outer(starts * size, np.arange(part.start, part.stop)).ravel()
-        starts = (starts * sizes[last] + parts[last].start) * math.prod(sizes[last + 1 :])
+        lines = [range(p.start, p.stop) if i < last else [p.start] for i, p in enumerate(parts)]
+        starts = np.ravel_multi_index(np.ix_(*lines), sizes).ravel()
         return (starts * self.dtype.itemsize + self.offset).tolist()
 
     def read(self, box: Box) -> np.ndarray:
@@ -102,15 +100,6 @@ def stage(array: Any, sample_axes: Sequence[int], folder: str, name: str) -> Raw
     elif getattr(array, "piece_bytes", 0):
         array.read_into(tuple(slice(0, size) for size in array.shape), copy)
     else:
-        for box in itertools.product(*map(_stretches, array.shape, array.chunks)):
+        for box in slices_from_chunks(normalize_chunks(array.chunks, array.shape)):
             copy[box] = array.read(box)
     return copy
-
-
-def _stretches(size: int, chunks: int | Sequence[int]) -> Iterator[slice]:
-    start = 0
-    for length in itertools.repeat(chunks) if isinstance(chunks, int) else filter(None, chunks):
-        if start >= size:
-            return
-        yield slice(start, min(size, start + length))
-        start += length

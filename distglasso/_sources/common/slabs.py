@@ -1,14 +1,14 @@
 """Reading rows from stored arrays of any number of dimensions."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from distglasso._sources.common.layout import rows_per_block
-from distglasso._sources.common.values import Packing
+from distglasso._sources.common.layout import cut, rows_per_block
 
 Box = tuple[slice, ...]
 
@@ -17,21 +17,19 @@ def is_dask(array: Any) -> bool:
     return hasattr(array, "__dask_graph__")
 
 
-class Slab(Protocol):
-    """A picklable recipe for reading boxes out of one stored array."""
+@dataclass(frozen=True)
+class Slab:
+    """A picklable recipe for reading boxes out of one stored array.
 
-    @property
-    def shape(self) -> tuple[int, ...]: ...
+    ZarrSlab and RawSlab have the same four attributes, and more.
+    """
 
-    @property
-    def dtype(self) -> np.dtype: ...
-
-    @property
-    def chunks(self) -> Sequence[Any]:
-        """Along each axis, the length (or lengths) that is best read in one go."""
-
-    def read(self, box: Box) -> np.ndarray:
-        """The values as stored, in an array that the caller may overwrite."""
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    # Along each axis, the length (or lengths) that is best read in one go.
+    chunks: tuple[Any, ...]
+    # Gives the values as stored, in an array that the caller may overwrite.
+    read: Callable[[Box], np.ndarray]
 
 
 def boxes(start: int, stop: int, shape: Sequence[int]) -> Iterator[Box]:
@@ -50,86 +48,35 @@ def boxes(start: int, stop: int, shape: Sequence[int]) -> Iterator[Box]:
             start += end - offset
 
 
-@dataclass(frozen=True)
-class Joined:
+def concatenate(pieces: Sequence[np.ndarray], axis: int = 0) -> np.ndarray:
+    """Unlike NumPy's, this does not copy a lone piece."""
+    return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis)
+
+
+def joined(slabs: Sequence[Slab], axis: int) -> Slab:
     """Slabs end to end along `axis`."""
-
-    slabs: tuple[Slab, ...]
-    axis: int
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        length = sum(slab.shape[self.axis] for slab in self.slabs)
-        return self._along(self.slabs[0].shape, length)
-
-    @property
-    def dtype(self) -> np.dtype:
-        return np.result_type(*{slab.dtype for slab in self.slabs})
-
-    @property
-    def chunks(self) -> tuple[Any, ...]:
-        lengths: list[int] = []
-        for slab in self.slabs:
-            size, chunk = slab.shape[self.axis], slab.chunks[self.axis]
-            if isinstance(chunk, int):
-                # Tiny chunks are listed in runs, to keep the list short.
-                aim = rows_per_block(8 * math.prod(self._along(slab.shape, 1))) // 4
-                chunk = max(1, aim // chunk) * chunk
-                chunk = [chunk] * (size // chunk) + [size % chunk]
-            lengths += filter(None, chunk)
-        return self._along(self.slabs[0].chunks, tuple(lengths))
-
-    def read(self, box: Box) -> np.ndarray:
-        wanted, start, pieces = box[self.axis], 0, []
-        for slab in self.slabs:
-            low, high = (
-                max(0, wanted.start - start),
-                min(slab.shape[self.axis], wanted.stop - start),
-            )
-            if low < high:
-                pieces.append(slab.read(self._along(box, slice(low, high))))
-            start += slab.shape[self.axis]
-        joined = pieces[0] if len(pieces) == 1 else np.concatenate(pieces, self.axis)
-        return joined.astype(self.dtype, copy=False)
-
-    def _along(self, items: Sequence[Any], item: Any) -> tuple[Any, ...]:
-        return (*items[: self.axis], item, *items[self.axis + 1 :])
+    lengths: list[int] = []
+    for slab in slabs:
+        size, chunk = slab.shape[axis], slab.chunks[axis]
+        if isinstance(chunk, int):
+            # Tiny chunks are listed in runs, to keep the list short.
+            aim = rows_per_block(8 * math.prod(_along(slab.shape, axis, 1))) // 4
+            chunk = np.diff(cut(size, chunk, max(aim, chunk))).tolist() if size else ()
+        lengths += filter(None, chunk)
+    first, dtype = slabs[0], np.result_type(*{slab.dtype for slab in slabs})
+    shape, chunks = _along(first.shape, axis, sum(lengths)), _along(first.chunks, axis, (*lengths,))
+    return Slab(shape, dtype, chunks, partial(_read_joined, slabs, axis, dtype))
 
 
-@dataclass(frozen=True)
-class Part:
-    """One variable's columns of the table."""
-
-    slab: Slab
-    sample_axes: tuple[int, ...]
-    packing: Packing
-    name: str
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.packing.dtype(self.slab.dtype, self.name)
-
-    def read(self, start: int, stop: int) -> np.ndarray:
-        shape, axes, pieces = self.slab.shape, self.sample_axes, []
-        for rows in boxes(start, stop, [shape[axis] for axis in axes]):
-            chosen = dict(zip(axes, rows, strict=True))
-            box = tuple(chosen.get(axis, slice(0, size)) for axis, size in enumerate(shape))
-            stored = np.moveaxis(self.slab.read(box), axes, range(len(axes)))
-            values = self.packing.unpack(stored, self.name)
-            pieces.append(values.reshape(math.prod(values.shape[: len(axes)]), -1))
-        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+def _read_joined(slabs: Sequence[Slab], axis: int, dtype: np.dtype, box: Box) -> np.ndarray:
+    start, pieces = 0, []
+    for slab in slabs:
+        low, high = max(0, box[axis].start - start), min(slab.shape[axis], box[axis].stop - start)
+        if low < high:
+            pieces.append(slab.read(_along(box, axis, slice(low, high))))
+        start += slab.shape[axis]
+    return concatenate(pieces, axis).astype(dtype, copy=False)
 
 
-@dataclass(frozen=True)
-class SlabReader:
-    """Variables side by side, each flattened to (samples, features)."""
-
-    parts: tuple[Part, ...]
-
-    @property
-    def dtype(self) -> np.dtype:
-        return np.result_type(*{part.dtype for part in self.parts})
-
-    def read(self, start: int, stop: int) -> np.ndarray:
-        columns = [part.read(int(start), int(stop)) for part in self.parts]
-        return columns[0] if len(columns) == 1 else np.concatenate(columns, axis=1)
+def _along(items: Sequence[Any], axis: int, item: Any) -> tuple[Any, ...]:
+    return (*items[:axis], item, *items[axis + 1 :])

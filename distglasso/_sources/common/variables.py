@@ -164,8 +164,5 @@ def decode_coordinate(stored: xr.Variable, use_cftime: bool | None = None) -> xr
             decoded = xr.decode_cf(dataset, decode_coords=False, decode_times=times)
         except (ValueError, OverflowError, ImportError):
             decoded = xr.decode_cf(dataset, decode_coords=False, decode_times=False)
-        return (
-            decoded.variables["__values__"]
-            if stored.chunks
-            else decoded["__values__"].variable.load()
-        )
+        variable = decoded.variables["__values__"]
+        return variable if stored.chunks else variable.load()

@@ -6,16 +6,11 @@ import dask
 import numpy as np
 import pandas as pd
 
+from distglasso._sources.common.dask_graphs import by_parts
 from distglasso._sources.common.labels import plain
 from distglasso._sources.common.layout import check_size
-from distglasso._sources.frames.columns import (
-    Roles,
-    frame_values,
-    from_table,
-    row_labels,
-    side_columns,
-    with_levels,
-)
+from distglasso._sources.frames import columns as rules
+from distglasso._sources.frames.columns import Roles, frame_values, from_table, row_labels
 from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 
@@ -51,26 +46,21 @@ def _is_positions(index: pd.Index) -> bool:
 
 
 def from_dask_frame(frame: Any, options: ReadOptions) -> Source:
-    import dask.array as da
-
     # The partitions' lengths are unknown, and cost one pass; the side data comes with them.
-    parts, wanted = frame.to_delayed(), side_columns(options, frame.columns, _LAZY)
+    parts, wanted = frame.to_delayed(), rules.side_columns(options, frame.columns, _LAZY)
     surveys = dask.compute(*(dask.delayed(_survey)(part, [*wanted.values()]) for part in parts))
     filled = [(part, len(own)) for part, own in zip(parts, surveys, strict=True) if len(own)]
     check_size(len(filled), len(frame.columns), _LAZY)
     head = filled[0][0].head(1000).compute()
     roles = Roles.of(head, options, _LAZY)
 
-    def lazy(function: Any, argument: Any, dtype: Any, *width: int) -> Any:
-        tasks = [(dask.delayed(function)(part, argument), n) for part, n in filled]
-        return da.concatenate([da.from_delayed(task, (n, *width), dtype) for task, n in tasks])
-
     named = head.index.name is not None or not pd.api.types.is_integer_dtype(head.index)
     places: dict[str, Any] = {head.index.name or "": None} if named else {}
     places |= {head.columns[j]: j for j in roles.labels}
-    ids = {str(key): lazy(_labels, j, _labels(head, j).dtype) for key, j in places.items()}
+    ids = {str(k): by_parts(_labels, filled, j, _labels(head, j).dtype) for k, j in places.items()}
     # A later partition may hold wider numbers than the first.
-    values = lazy(_values, (roles.features, roles.levels), np.float64, len(roles.features))
+    chosen = roles.features, roles.levels
+    values = by_parts(_values, filled, chosen, np.float64, len(roles.features))
     source = from_table(values, head.columns[roles.features], ids, options, _LAZY)
     side = {k: join([s.iloc[:, i] for s in surveys if len(s)]) for i, k in enumerate(wanted)}
     return roles.finish(source, side, options.transpose)
@@ -88,7 +78,7 @@ def _survey(part: pd.DataFrame, side: list[int]) -> pd.DataFrame:
 
 
 def _values(part: pd.DataFrame, chosen: tuple[list[int], dict[Any, Any]]) -> np.ndarray:
-    values = frame_values(with_levels(part.iloc[:, chosen[0]], chosen[1], _LAZY), _LAZY)
+    values = frame_values(rules.with_levels(part.iloc[:, chosen[0]], chosen[1], _LAZY), _LAZY)
     return values.astype(np.float64, copy=False)
 
 

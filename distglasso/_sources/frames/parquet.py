@@ -1,7 +1,9 @@
 """Parquet files, read by row groups through pyarrow. `parts` says which files make the table."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +12,11 @@ import pandas as pd
 from distglasso._errors import InputError
 from distglasso._extras import require
 from distglasso._sources.common import layout
+from distglasso._sources.common.dask_graphs import by_parts
 from distglasso._sources.common.labels import few
 from distglasso._sources.common.number_text import is_id_name
 from distglasso._sources.common.places import Place, damaged, opening
-from distglasso._sources.common.slabs import Box, Joined
+from distglasso._sources.common.slabs import Box, Slab, joined
 from distglasso._sources.frames import columns as rules
 from distglasso._sources.frames.dataframes import from_frame, join
 from distglasso._sources.options import ReadOptions
@@ -40,39 +43,37 @@ def from_arrow(data: Any, options: ReadOptions) -> Source:
     return from_frame(_frame(table, ignore_metadata=False), options, "the table")
 
 
+@contextmanager
+def _opened(place: Place) -> Iterator[Any]:
+    pq = require("pyarrow.parquet", "parquet", "Reading Parquet")
+    with place.open() as file:
+        yield pq.ParquetFile(file, page_checksum_verification=True)
+
+
 @dataclass(frozen=True)
 class _Part:
-    """One file of the table, as a Slab of the `columns` to fit."""
+    """One file of the table."""
 
     place: Place
     groups: tuple[int, ...]
     # The columns that are in the names of its folders, and not in the file.
     keys: Mapping[str, Any]
-    columns: tuple[str, ...] = ()
-    dtype: Any = None
-    levels: Mapping[str, Any] = field(default_factory=dict)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (sum(self.groups), len(self.columns))
-
-    @property
-    def chunks(self) -> tuple[Any, ...]:
-        # A row group can be far larger than a block, so it is read a few columns at a time.
-        return (self.groups, layout.rows_per_block(8 * max(self.groups, default=1)))
 
     def complete(self, frame: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
         keys = {key: value for key, value in self.keys.items() if key in columns}
         return (frame.assign(**keys) if keys else frame).reindex(columns=columns)
 
-    def read(self, box: Box) -> np.ndarray:
-        import pyarrow.parquet as pq
+    def slab(self, columns: tuple[str, ...], dtype: np.dtype, levels: Any) -> Slab:
+        # A row group can be far larger than a block, so it is read a few columns at a time.
+        step = layout.rows_per_block(8 * max(self.groups))
+        read = partial(self._read, columns, dtype, levels, step)
+        return Slab((sum(self.groups), len(columns)), dtype, (self.groups, step), read)
 
-        rows, columns, step, name = box[0], self.columns[box[1]], self.chunks[1], self.place.name
-        out = np.empty((rows.stop - rows.start, len(columns)), self.dtype, order="F")
+    def _read(self, columns: Any, dtype: np.dtype, levels: Any, step: int, box: Box) -> np.ndarray:
+        rows, columns, name = box[0], columns[box[1]], self.place.name
+        out = np.empty((rows.stop - rows.start, len(columns)), dtype, order="F")
         edges = np.cumsum((0, *self.groups))
-        with self.place.open() as file, damaged(name):
-            parquet = pq.ParquetFile(file, page_checksum_verification=True)
+        with damaged(name), _opened(self.place) as parquet:
             for group in np.flatnonzero((edges[:-1] < rows.stop) & (edges[1:] > rows.start)):
                 low, high = max(edges[group], rows.start), min(edges[group + 1], rows.stop)
                 for j in range(0, len(columns), step):
@@ -80,29 +81,34 @@ class _Part:
                     with damaged(f"Row group {group} of {name}"):
                         table = parquet.read_row_group(group, some, use_threads=False)
                     frame = self.complete(_frame(table.slice(low - edges[group], high - low)), some)
-                    values = rules.frame_values(
-                        rules.with_levels(frame, self.levels, name), name, low
-                    )
+                    values = rules.frame_values(rules.with_levels(frame, levels, name), name, low)
                     out[low - rows.start : high - rows.start, j : j + step] = values
         return out
 
     def column(self, key: str) -> pd.Series:
-        import pyarrow.parquet as pq
-
-        with opening(self.place.name, "Parquet"), self.place.open() as file:
-            table = pq.ParquetFile(file).read([key], use_threads=False)
+        with opening(self.place.name, "Parquet"), _opened(self.place) as parquet:
+            table = parquet.read([key], use_threads=False)
             return self.complete(table.to_pandas(ignore_metadata=True), [key])[key]
 
     def labels(self, key: str) -> np.ndarray:
         return rules.row_labels(self.column(key))
 
+    def head(self, names: list[str]) -> pd.DataFrame:
+        """A frame with every column's type, and the first values of those that may be labels."""
+        with opening(self.place.name, "Parquet"), _opened(self.place) as parquet:
+            head = _frame(parquet.schema_arrow.empty_table())
+            others = [k for k, t in head.dtypes.items() if t.kind not in "biuf" or is_id_name(k)]
+            if others:
+                batch = next(parquet.iter_batches(1000, columns=others, use_threads=False))
+                head = head.reindex(range(len(batch))).assign(**dict(_frame(batch).items()))
+            return self.complete(head, names)
+
 
 def from_parquet(places: Sequence[Place], options: ReadOptions, name: str) -> Source:
-    pq = require("pyarrow.parquet", "parquet", "Reading Parquet")
     parts, schemas = [], []
     for place in places:
-        with opening(place.name, "Parquet"), place.open() as file:
-            meta = (parquet := pq.ParquetFile(file)).metadata
+        with opening(place.name, "Parquet"), _opened(place) as parquet:
+            meta = parquet.metadata
             groups = tuple(meta.row_group(i).num_rows for i in range(meta.num_row_groups))
             if sum(groups):
                 schemas.append(parquet.schema_arrow)
@@ -122,9 +128,13 @@ def from_parquet(places: Sequence[Place], options: ReadOptions, name: str) -> So
     def whole(key: str) -> pd.Series:
         return join([part.column(key) for part in parts])
 
-    pandas = schemas[0].pandas_metadata or {}
-    with opening(first.place.name, "Parquet"):
-        head = first.complete(_head(first.place, schemas[0]), names)
+    def labels(key: str) -> Any:
+        if options.transpose or table.shape[0] <= _EAGER_LABELS:
+            return rules.row_labels(whole(key))
+        lengths = [(part, sum(part.groups)) for part in parts]
+        return by_parts(_Part.labels, lengths, key, first.labels(key).dtype)
+
+    head, pandas = first.head(names), schemas[0].pandas_metadata or {}
     for record in pandas.get("columns", ()):
         # Parquet keeps only text as categories. The others come back as plain values.
         key, ordered = record["field_name"], (record["metadata"] or {}).get("ordered")
@@ -136,35 +146,8 @@ def from_parquet(places: Sequence[Place], options: ReadOptions, name: str) -> So
     columns = tuple(head.columns[roles.features])
     dtypes = [t for s in schemas for k, t in _frame(s.empty_table()).dtypes.items() if k in columns]
     dtype = rules.frame_dtype([*dtypes, *(head[k].dtype for k in first.keys if k in columns)], name)
-    parts = [replace(part, columns=columns, dtype=dtype, levels=roles.levels) for part in parts]
-    keys = [key for key in head.columns[roles.labels] if key != "__null_dask_index__"]
-    ids = {key: _labels(parts, key, options.transpose) for key in keys}
-    source = rules.from_table(Joined(tuple(parts), 0), columns, ids, options, name)
+    table = joined([part.slab(columns, dtype, roles.levels) for part in parts], 0)
+    ids = {key: labels(key) for key in head.columns[roles.labels] if key != "__null_dask_index__"}
+    source = rules.from_table(table, columns, ids, options, name)
     side = {key: whole(names[j]) for key, j in roles.side.items()}
     return roles.finish(source, side, options.transpose)
-
-
-def _head(place: Place, schema: Any) -> pd.DataFrame:
-    """A frame with every column's type, and the first values of those that may be labels."""
-    import pyarrow.parquet as pq
-
-    head = _frame(schema.empty_table())
-    others = [
-        key for key, dtype in head.dtypes.items() if dtype.kind not in "biuf" or is_id_name(key)
-    ]
-    if not others:
-        return head
-    with place.open() as file:
-        batch = next(pq.ParquetFile(file).iter_batches(1000, columns=others, use_threads=False))
-    return head.reindex(range(len(batch))).assign(**dict(_frame(batch).items()))
-
-
-def _labels(parts: Sequence[_Part], key: str, eager: bool) -> Any:
-    if eager or sum(part.shape[0] for part in parts) <= _EAGER_LABELS:
-        return rules.row_labels(join([part.column(key) for part in parts]))
-    import dask
-    import dask.array as da
-
-    tasks = [(dask.delayed(_Part.labels)(part, key), part.shape[:1]) for part in parts]
-    dtype = parts[0].labels(key).dtype
-    return da.concatenate([da.from_delayed(task, shape, dtype) for task, shape in tasks])

@@ -13,7 +13,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from distglasso._errors import InputError
-from distglasso._sources.arrays.sparse import CompressedSlab, sparse_blocks
+from distglasso._sources.arrays.sparse import compressed, sparse_blocks
 from distglasso._sources.common.labels import few, plain
 from distglasso._sources.common.slabs import Slab, is_dask
 from distglasso._sources.frames.columns import from_table
@@ -79,11 +79,11 @@ def stored_matrix(root: Any, path: str, slab: Callable[[str], Slab], name: str) 
     if not kind.startswith(("csr", "csc")):
         return slab(path)
     shape = attrs["shape"] if "shape" in attrs else attrs["h5sparse_shape"]
-    return CompressedSlab.of(slab, path, shape, int(kind.startswith("csc")), name)
+    return compressed(slab, path, shape, kind.startswith("csc"), name)
 
 
 def from_annotated_store(
-    root: Any, slab: Callable[[str], Slab], options: ReadOptions, name: str
+    root: Any, slab: Callable[[str], Any], options: ReadOptions, name: str
 ) -> Source:
     """From the root group of a Zarr store or an HDF5 file, and a way to read its arrays."""
     layers = [f"layers/{key}" for key in sorted(root["layers"].keys())] if "layers" in root else []

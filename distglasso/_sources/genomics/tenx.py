@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from distglasso._errors import InputError, warn
-from distglasso._sources.arrays.sparse import CompressedSlab
+from distglasso._sources.arrays.sparse import compressed
+from distglasso._sources.blocks import keep_features
 from distglasso._sources.common.labels import few, plain
 from distglasso._sources.common.places import Place, opening
 from distglasso._sources.common.slabs import Slab
@@ -47,20 +48,17 @@ def from_10x_hdf5(
     if len(chosen) > 1:
         raise InputError(f"Choose a genome of {name} with variable= (--variable): {few(names)}.")
     group, rest = chosen[0], tuple(key for key in options.variables if key not in names)
-    matrix = CompressedSlab.of(slab, group.name, group["shape"][...][::-1], 0, name)
+    matrix = compressed(slab, group.name, group["shape"][...][::-1], False, name)
     genes = group["features/name" if "features" in group else "gene_names"][...]
     kinds = group["features/feature_type"][...] if "features" in group else ()
-    return _genes(
-        matrix, group["barcodes"][...], genes, kinds, replace(options, variables=rest), name
-    )
+    options = replace(options, variables=rest)
+    return _genes(matrix, group["barcodes"][...], genes, kinds, options, name)
 
 
 def _genes(
     matrix: Any, cells: Any, genes: Any, kinds: Any, options: ReadOptions, name: str
 ) -> Source:
     """Antibodies and guides are counted in the same matrix, and fitted only on request."""
-    from distglasso._sources.blocks import keep_features
-
     source, kinds = from_cells(matrix, cells, genes, options, name), plain(kinds)
     known = sorted(set(kinds))
     if not set(options.variables) <= set(known):

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -13,18 +14,13 @@ import xarray as xr
 
 from distglasso._errors import InputError, warn
 from distglasso._extras import require
+from distglasso._sources.common import variables
 from distglasso._sources.common.fields import Field, from_fields
 from distglasso._sources.common.labels import few
 from distglasso._sources.common.places import Place, damaged, opening
-from distglasso._sources.common.slabs import Box, Joined
+from distglasso._sources.common.slabs import Box, Slab, joined
 from distglasso._sources.common.values import Packing
-from distglasso._sources.common.variables import (
-    Entry,
-    decode_coordinate,
-    select,
-    short_name,
-    side_names,
-)
+from distglasso._sources.common.variables import Entry, decode_coordinate, select
 from distglasso._sources.netcdf.truncation import check_complete
 from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
@@ -63,25 +59,13 @@ def _opened(place: Place, engine: Any, group: str | None) -> Iterator[Any]:
                 yield {"/": dataset} if group is None else dataset
 
 
-@dataclass(frozen=True)
-class _NetcdfSlab:
-    """One variable of one file, decoded: every file may be packed in its own way."""
-
-    place: Place
-    engine: str
-    path: str
-    shape: tuple[int, ...]
-    chunks: tuple[int, ...]
-    dtype: np.dtype
-    packing: Packing
-
-    def read(self, box: Box) -> np.ndarray:
-        group, key = posixpath.split(self.path)
-        region = ", ".join(f"{part.start}:{part.stop}" for part in box)
-        what = f"{self.path}[{region}] in {self.place.name}"
-        with _opened(self.place, self.engine, group) as dataset, damaged(what):
-            stored = np.array(dataset.variables[key][box].values)
-        return self.packing.unpack(stored, self.place.name)
+def _read(place: Place, engine: str, path: str, packing: Packing, box: Box) -> np.ndarray:
+    """Part of a variable, decoded: every file may be packed in its own way."""
+    group, key = posixpath.split(path)
+    region = ", ".join(f"{part.start}:{part.stop}" for part in box)
+    with _opened(place, engine, group) as dataset, damaged(f"{path}[{region}] in {place.name}"):
+        stored = np.array(dataset.variables[key][box].values)
+    return packing.unpack(stored, place.name)
 
 
 @dataclass(frozen=True)
@@ -111,7 +95,7 @@ def from_netcdf(places: Sequence[Place], options: ReadOptions, name: str) -> Sou
             _check_alike(first, file, along)
         files = _in_order(files, along, name) if along in coords else files
         fields = [
-            replace(f, array=Joined(tuple(g.fields[i].array for g in files), f.dims.index(along)))
+            replace(f, array=joined([g.fields[i].array for g in files], f.dims.index(along)))
             for i, f in enumerate(fields)
         ]
         coords = {
@@ -140,7 +124,8 @@ def _survey(place: Place, options: ReadOptions) -> _File:
         fields = [_field(place, engine, key, found[key], keys) for key in keys]
         coords = {key: decode_coordinate(variable) for key, variable in stored.items()}
     units = [str(entries[key].attrs.get("units", "")) for key in keys]
-    return _File(place.name, samples, fields, coords, units, stored, side_names(entries, samples))
+    others = variables.side_names(entries, samples)
+    return _File(place.name, samples, fields, coords, units, stored, others)
 
 
 def _field(place: Place, engine: str, path: str, stored: xr.Variable, paths: list[str]) -> Field:
@@ -148,9 +133,9 @@ def _field(place: Place, engine: str, path: str, stored: xr.Variable, paths: lis
     default = None if "_Unsigned" in stored.attrs else _DEFAULT_FILLS.get(stored.dtype.str[1:])
     packing = Packing.from_attrs({"_FillValue": default, **stored.attrs}, stored.dtype, name)
     chunks = tuple(map(int, stored.encoding.get("chunksizes") or (1,) * stored.ndim))
-    dtype = packing.dtype(stored.dtype, name)
-    slab = _NetcdfSlab(place, engine, path, stored.shape, chunks, dtype, packing)
-    return Field(short_name(path, paths), stored.dims, slab, name)
+    read = partial(_read, place, engine, path, packing)
+    slab = Slab(stored.shape, packing.dtype(stored.dtype, name), chunks, read)
+    return Field(variables.short_name(path, paths), stored.dims, slab, name)
 
 
 def _same(first: _File, other: _File, key: Hashable) -> bool:

@@ -1,11 +1,12 @@
 """From rows of cells to a Source."""
 
+import io
 import itertools
 import math
 import re
 from array import array
 from collections.abc import Iterator
-from contextlib import ExitStack, suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -23,7 +24,6 @@ from distglasso._sources.tables.cells import HEAD_ROWS, Row, extent, integers, i
 from distglasso._sources.tables.structure import Structure, survey
 
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
-_BATCH = 2**18
 # The head of a very wide table is cut short, since each cell costs some 60 bytes.
 _HEAD_CELLS = 2**19
 
@@ -45,41 +45,27 @@ def from_rows(
         raise InputError(f"{name} is empty. Write or copy it again.")
     structure = survey(head, options, name, separator)
     header = head[structure.start - 1][1] if structure.names else None
-    body = _data_rows(
-        itertools.chain(head[structure.start :], rows), structure, header, name, separator
-    )
-    parse = _Parser(structure, name, "Line" if separator else "Row")
-
-    values, count, room = array("d"), 0, psutil.virtual_memory().available // 2
+    rows = itertools.chain(head[structure.start :], rows)
     words: dict[int, list[str]] = {j: [] for j in (*structure.labels, *structure.side.values())}
     place = None if options.scratch is None else scratch_file(options.scratch)
-    with ExitStack() as stack:
-        spill = None if place is None else stack.enter_context(open(place.url, "wb"))
-        for count, (line, cells) in enumerate(body, 1):  # noqa: B007
-            values.extend(parse(line, cells))
+    count, room = 0, psutil.virtual_memory().available // 2
+    with open(place.url, "wb") if place else nullcontext(memory := io.BytesIO()) as sink:
+        for line, cells in _data_rows(rows, structure, header, name, separator):
+            sink.write(array("d", _parse(line, cells, structure, name, separator)))
+            count += 1
             for j, column in words.items():
                 column.append(text(cells[j]))
-            if spill is not None and len(values) > _BATCH:
-                values.tofile(spill)
-                del values[:]
-            elif 8 * len(values) > room:
+            if not place and sink.tell() > room:
                 raise InputError(
                     f"{name} is too large to hold in memory. Write it as Zarr first, with "
                     "`distglasso convert` (dg.convert), and fit that."
                 )
-        if spill is not None:
-            values.tofile(spill)
-    shape = (count, len(structure.values))
-    table: Any
-    if place is None:
-        table = np.frombuffer(values, np.float64).reshape(shape)
-    else:
-        table = RawSlab(place, 0, shape, np.dtype(np.float64), (0, 1))
+    shape, dtype = (count, len(structure.values)), np.dtype(np.float64)
+    table: Any = place and RawSlab(place, 0, shape, dtype, (0, 1))
+    table = table or np.frombuffer(memory.getbuffer(), dtype).reshape(shape)
 
-    titles = [
-        (structure.names and structure.names[j]) or f"column {j + 1}"
-        for j in range(structure.width)
-    ]
+    names = structure.names or [""] * structure.width
+    titles = [title or f"column {j}" for j, title in enumerate(names, 1)]
     ids: dict[str, Any] = {}
     for j in structure.labels:
         ids[f"{titles[j]} {j + 1}" if titles[j] in ids else titles[j]] = np.array(words[j], object)
@@ -109,9 +95,7 @@ def _typed(cells: list[str], numbers: Numbers, key: Any, name: str) -> pd.Series
     words = [cell for cell, number in parsed.items() if number is None]
     if not words:
         values = pd.Series(cells).map(parsed)
-        return (
-            values.astype(np.int64) if integers(list(parsed)) and values.notna().all() else values
-        )
+        return values.astype("i8") if integers(list(parsed)) and values.notna().all() else values
     if 4 * len(words) < len(parsed):
         warn(f"{key!r} of {name} is mostly numbers, but is read as text, as it holds {words[0]!r}.")
     # Among words, "none" and "-" are values like any other.
@@ -145,12 +129,10 @@ def _data_rows(
 
     for line, cells in rows:
         lead = text(cells[first]) if first < len(cells) else ""
-        if cells == header or (
-            is_comment(cells)
-            and (
-                len(cells) < width or not any(map(looks_numeric, cells[1:])) or not structure.labels
-            )
-        ):
+        # The label of a full row may begin with # too.
+        full = structure.labels and len(cells) >= width
+        comment = is_comment(cells) and not (full and any(map(looks_numeric, cells[1:])))
+        if comment or cells == header:
             continue
         numberless = not any(map(looks_numeric, reversed(cells))) and not all(
             j < len(cells) and structure.numbers.is_missing(cells[j]) and text(cells[j])
@@ -171,53 +153,40 @@ def _data_rows(
         )
 
 
-class _Parser:
-    def __init__(self, structure: Structure, name: str, unit: str) -> None:
-        self.structure, self.name, self.unit = structure, name, unit
-        self.columns, self.numbers = structure.values, structure.numbers
-
-    def __call__(self, line: int, cells: list[Any]) -> list[float]:
-        own = [cells[j] for j in self.columns]
-        numbers = []
-        quick = self._for_float(own) or ["inf"] * len(own)
-        with suppress(ValueError):
-            # Beyond 2**53 an integer may have been rounded.
-            if math.hypot(*(plain := list(map(float, quick)))) < 2**53:
-                return plain
-        for easy, cell, j in zip(quick, own, self.columns, strict=True):
-            try:
-                number = float(easy or "nan")
-            except ValueError:
-                number = math.inf
-            numbers.append(self._slowly(line, cell, j) if abs(number) >= 2**53 else number)
-        return numbers
-
-    def _for_float(self, cells: list[Any]) -> list[str] | None:
-        """The cells in a form for which float() is right if it succeeds."""
-        if self.unit == "Row" or self.numbers.missing:
-            return None
-        joined = "".join(cells)
-        if "_" in joined:
-            return None
-        if self.numbers.decimal == ".":
-            return cells
-        return None if "." in joined else [cell.replace(",", ".") for cell in cells]
-
-    def _slowly(self, line: int, cell: Any, column: int) -> float:
-        number = self.numbers.parse(cell)
-        if number is not None:
-            return number
-        if looks_numeric(cell) and re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", text(cell)):
-            advice = (
-                f"The table's decimal mark is {self.numbers.decimal!r}: mend the cell, "
-                "or give --decimal or --thousands."
-            )
-        else:
-            advice = (
-                "Mend the cell; or, if it stands for a missing value, say so (--missing-value); "
-                "or, if the column labels the rows, name it as dim (--dim)."
-            )
-        raise InputError(
-            f"{self.unit} {line}, {self.structure.title(column)} of {self.name} holds "
-            f"{text(cell)[:60]!r}, which is not a number. {advice}"
-        )
+def _parse(
+    line: int, cells: list[Any], structure: Structure, name: str, separator: str | None
+) -> list[Any]:
+    """The numbers of a row. float() is tried first where it is right if it succeeds."""
+    numbers, own = structure.numbers, [cells[j] for j in structure.values]
+    quick = ["inf"] * len(own)
+    if separator and not numbers.missing and "_" not in (joined := "".join(own)):
+        if numbers.decimal == ".":
+            quick = own
+        elif "." not in joined:
+            quick = [cell.replace(",", ".") for cell in own]
+    with suppress(ValueError):
+        # Beyond 2**53 an integer may have been rounded.
+        if math.hypot(*(plain := list(map(float, quick)))) < 2**53:
+            return plain
+    found: list[Any] = []
+    for easy, cell in zip(quick, own, strict=True):
+        try:
+            number = float(easy or "nan")
+        except ValueError:
+            number = math.inf
+        found.append(numbers.parse(cell) if abs(number) >= 2**53 else number)
+    if None not in found:
+        return found
+    cell = cells[j := structure.values[found.index(None)]]
+    advice = (
+        f"The table's decimal mark is {numbers.decimal!r}: mend the cell, "
+        "or give --decimal or --thousands."
+        if looks_numeric(cell) and re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", text(cell))
+        else "Mend the cell; or, if it stands for a missing value, say so (--missing-value); "
+        "or, if the column labels the rows, name it as dim (--dim)."
+    )
+    title = f" ({structure.names[j]!r})" if structure.names and structure.names[j] else ""
+    raise InputError(
+        f"{'Line' if separator else 'Row'} {line}, column {j + 1}{title} of {name} holds "
+        f"{text(cell)[:60]!r}, which is not a number. {advice}"
+    )

@@ -20,11 +20,7 @@ from distglasso._sources.tables.cells import HEAD_ROWS, Row
 
 def from_excel(place: Place, options: ReadOptions) -> Source:
     openpyxl = require("openpyxl", "excel", "Reading Excel files")
-    with (
-        opening(place.name, "an Excel workbook"),
-        place.open() as file,
-        warnings.catch_warnings(),
-    ):
+    with opening(place.name, "an Excel workbook"), place.open() as file, warnings.catch_warnings():
         # About styles and extensions, which do not matter here.
         warnings.filterwarnings("ignore", module="openpyxl")
         with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
@@ -52,9 +48,8 @@ def _choose(sheets: list[Any], wanted: Any, name: str) -> Any:
 
 
 def _has_table(sheet: Any) -> bool:
-    sheet.reset_dimensions()
-    rows = itertools.islice(sheet.iter_rows(values_only=True), HEAD_ROWS)
-    return sum(sum(map(looks_numeric, row)) > 1 for row in rows) > 1
+    rows = itertools.islice(_rows(sheet), HEAD_ROWS)
+    return sum(sum(map(looks_numeric, cells)) > 1 for _, cells in rows) > 1
 
 
 def _rows(sheet: Any) -> Iterator[Row]:

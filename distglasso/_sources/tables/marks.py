@@ -7,9 +7,7 @@ from typing import Any
 from distglasso._errors import InputError
 from distglasso._sources.common.number_text import Numbers, looks_numeric, trim
 from distglasso._sources.options import ReadOptions
-from distglasso._sources.tables.cells import (
-    Row,
-)
+from distglasso._sources.tables.cells import Row
 
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _OTHER = {".": ",", ",": "."}

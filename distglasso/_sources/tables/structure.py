@@ -30,10 +30,6 @@ class Structure:
     numbers: Numbers
     side: dict[Hashable, int]
 
-    def title(self, column: int) -> str:
-        name = self.names[column] if self.names else ""
-        return f"column {column + 1}" + (f" ({name!r})" if name else "")
-
 
 def survey(head: list[Row], options: ReadOptions, name: str, separator: str | None) -> Structure:
     """`head` holds no empty rows; `separator` is None for a workbook."""
@@ -47,9 +43,9 @@ def survey(head: list[Row], options: ReadOptions, name: str, separator: str | No
     width = Counter(extent(cells) for _, cells in body).most_common(1)[0][0]
     names, row_names = None, []
     if header is None:
-        lengths = Counter(len(cells) for _, cells in body).most_common(1)[0][0]
-        width = min(lengths, max(extent(cells) for _, cells in body)) if separator else width
-        width = width if separator else max(extent(cells) for _, cells in body)
+        usual = Counter(len(cells) for _, cells in body).most_common(1)[0][0]
+        width = max(extent(cells) for _, cells in body)
+        width = min(usual, width) if separator else width
     else:
         names = [text(cell) for cell in header]
         # R leaves the column of row names without a cell in the header.
@@ -60,27 +56,17 @@ def survey(head: list[Row], options: ReadOptions, name: str, separator: str | No
             names.insert(0, "")
             row_names = [0]
             if not gaps.are_labels(ids, first=True) and not integers(ids):
-                warn(
-                    f"The header of {name} is one name short, so column 1 labels the rows, as in R."
-                )
-        if separator:
-            width = max(extent(names), min(width, len(names)))
-        else:
-            width = max(extent(names), width)
+                warn(f"The header of {name} is one name short: column 1 labels the rows, as in R.")
+        width = max(extent(names), min(width, len(names)) if separator else width)
         names = (names + [""] * width)[:width]
     columns = [column(body, j) for j in range(width)]
     blank = [j for j in range(width) if not (names and names[j]) and not extent(columns[j])]
     if names is None:
         blank = [j for j in blank if j == blank.index(j) and not separator]
     side = rules.side_columns(options, names or [str(j + 1) for j in range(width)], name)
-    values, labels = _split(
-        columns, names, [*blank, *side.values(), *row_names], gaps, options, name
-    )
-    labels = (
-        [j for j in labels if j not in row_names] + row_names
-        if options.dims
-        else row_names + labels
-    )
+    taken = [*blank, *side.values(), *row_names]
+    values, labels = _split(columns, names, taken, gaps, options, name)
+    labels = list(dict.fromkeys(labels + row_names if options.dims else row_names + labels))
     numbers = number_format(body, [*values, *side.values()], gaps, options, name, separator)
     return Structure(start, names, width, values, labels, blank, numbers, side)
 

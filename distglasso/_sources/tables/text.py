@@ -1,7 +1,6 @@
 """Delimited text: compression, encoding and separator."""
 
 import bz2
-import codecs
 import csv
 import gzip
 import io
@@ -10,8 +9,11 @@ import lzma
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
+
+from charset_normalizer import from_bytes
+from charset_normalizer.utils import identify_sig_or_bom
 
 from distglasso._errors import InputError, warn
 from distglasso._sources.common.number_text import Numbers, looks_numeric, trim
@@ -22,17 +24,10 @@ from distglasso._sources.tables.body import from_rows
 from distglasso._sources.tables.cells import HEAD_ROWS, Row
 from distglasso._sources.tables.expression import FIRST_LINE, from_expression
 
-_BOMS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_COMPRESSIONS = {rb"\x1f\x8b": gzip, rb"BZh\d1AY&SY": bz2, rb"\xfd7zXZ": lzma}
 _CODE_PAGES = ["cp1250", "cp1251", "cp1252", "cp1253", "cp932", "cp949", "gb18030", "big5"]
 _ALPHABETS = [f"cp{number}" for number in range(1250, 1259)]
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ",", "semicolon": ";"}
-_WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
 
 
 def from_text(place: Place, options: ReadOptions) -> Source:
@@ -46,43 +41,36 @@ def from_text(place: Place, options: ReadOptions) -> Source:
     with opening(place.name, "a table"):
         with unpacked(place) as file:
             marked = _marked_encoding(file.read(4096), place.name, given)
+        if not (given or marked):
+            with suppress(UnicodeError):
+                return _read(place, "utf-8", options)
         try:
-            return _read(place, given or marked or "utf-8", options)
-        except UnicodeError as error:
-            if given or marked:
-                raise InputError(
-                    f"{place.name} is not valid {given or marked} ({error}). "
-                    "Give its encoding (--encoding), or save it as UTF-8."
-                ) from error
-        try:
-            return _read(place, _guess_code_page(place), options)
+            return _read(place, encoding := given or marked or _guess_code_page(place), options)
         except UnicodeError as error:
             raise InputError(
-                f"The encoding of {place.name} is unclear ({error}). "
-                "Give it (--encoding), or save the file as UTF-8."
+                f"{place.name} is not valid {encoding} ({error}). "
+                "Give its encoding (--encoding), or save it as UTF-8."
             ) from error
+
+
+def compression(head: bytes) -> Any:
+    """The module that unpacks a file which begins so, or None."""
+    return next((module for mark, module in _COMPRESSIONS.items() if re.match(mark, head)), None)
 
 
 @contextmanager
 def unpacked(place: Place) -> Iterator[Any]:
     """The file, through gzip, bzip2 or xz if it was written so."""
-    with ExitStack() as stack:
-        file: Any = stack.enter_context(place.open())
-        head = file.read(10)
+    with place.open() as file:
+        module = compression(file.read(10))
         file.seek(0)
-        if head.startswith(b"\x1f\x8b"):
-            file = gzip.GzipFile(fileobj=file)
-        elif head.startswith(b"BZh") and head[4:] == b"1AY&SY":
-            file = bz2.BZ2File(file)
-        elif head.startswith(b"\xfd7zXZ"):
-            file = lzma.LZMAFile(file)  # noqa: SIM115
-        yield stack.enter_context(file)
+        with module.open(file) if module else file as inner:
+            yield inner
 
 
 def _marked_encoding(head: bytes, name: str, given: str | None) -> str | None:
-    for mark, encoding in _BOMS.items():
-        if head.startswith(mark):
-            return encoding
+    if marked := identify_sig_or_bom(head)[0]:
+        return marked.replace("utf_8", "utf_8_sig")
     controls = len(re.findall(rb"[\x00-\x08\x0e-\x19]", head.rstrip(b"\0")))
     if given or controls <= max(1, len(head) // 50):
         return None
@@ -104,8 +92,6 @@ def _guess_code_page(place: Place) -> str:
     sample, encoding = b" ".join(words), "cp1252"
     # Western text has a few accents among plain letters; other scripts have long runs.
     if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample):
-        from charset_normalizer import from_bytes
-
         best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
         encoding = "latin-1" if best is None else best.encoding
     warn(
@@ -158,16 +144,7 @@ def _check_separator(given: Any) -> str:
 
 def _split(lines: Iterable[str], separator: str, name: str) -> Iterator[Row]:
     if separator == " ":
-        for number, line in enumerate(lines, 1):
-            line = "#" + line[1:].lstrip() if line.startswith("# ") else line
-            if '"' in line:
-                yield (
-                    number,
-                    [bare or text.replace('""', '"') for text, bare in _WORD.findall(line)],
-                )
-            else:
-                yield number, line.split()
-        return
+        lines = map(_with_plain_spaces, lines)
     number, inside = 1, False
 
     def without_comments() -> Iterator[str]:
@@ -195,6 +172,12 @@ def _split(lines: Iterable[str], separator: str, name: str) -> Iterator[Row]:
             f"Line {number} of {name} cannot be split into cells ({error}). Look for a quotation "
             "mark that is never closed, or give the separator (--separator)."
         ) from error
+
+
+def _with_plain_spaces(line: str) -> str:
+    """Any run of blanks parts two cells, but none follows the mark of a comment."""
+    line = line.strip().replace("\t", " ") if '"' in line else " ".join(line.split())
+    return re.sub("^# +", "#", line)
 
 
 def _detect_separator(head: list[str]) -> str:

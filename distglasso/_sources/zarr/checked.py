@@ -5,17 +5,21 @@ the lazy array it is replaced by our own reader. Wrappers that are not recognise
 """
 
 import copy
+import os
 import sys
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import dask.array as da
 import numpy as np
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
 from distglasso._errors import InputError
-from distglasso._sources.common.places import damaged
+from distglasso._sources.common.dask_graphs import under_new_keys
+from distglasso._sources.common.places import Place, damaged
 from distglasso._sources.common.values import Packing, is_real
-from distglasso._sources.netcdf.truncation import check_path
+from distglasso._sources.netcdf.truncation import check_complete
 from distglasso._sources.zarr.chunks import ZarrSlab, select_checked, unwritten
 
 # A NaN of our own stands for unwritten values that count as missing. It survives indexing and
@@ -77,8 +81,9 @@ class StoreChecker:
         kind = type(array)
         if not kind.__module__.startswith("xarray."):
             return array
-        if kind.__name__ == "NetCDF4ArrayWrapper":
-            check_path(getattr(array.datastore, "_filename", None))
+        path = getattr(getattr(array, "datastore", None), "_filename", None)
+        if "NetCDF4" in kind.__name__ and isinstance(path, str) and os.path.isfile(path):
+            check_complete(Place(path))
         link = "_array" if kind.__name__ == "ZarrArrayWrapper" else "array"
         inner = getattr(array, link, None)
         if (checked := self.lazy(inner)) is inner:
@@ -96,16 +101,12 @@ class StoreChecker:
         name, fresh = stores.describe(array), stores.reopen(array)
         if getattr(fresh, "shape", None) != array.shape or fresh.dtype != array.dtype:
             raise InputError(f"{name} was rewritten after it was opened. Open it again.")
-        packing, old = (
-            Packing.from_attrs(stores.cf_attrs(a), a.dtype, name) for a in (fresh, array)
-        )
-        if packing != old:
+        packing = Packing.from_attrs(stores.cf_attrs(fresh), fresh.dtype, name)
+        if packing != Packing.from_attrs(stores.cf_attrs(array), array.dtype, name):
             raise InputError(f"{name} was packed anew after it was opened. Open it again.")
-        axes = tuple(
-            i for i, d in enumerate(stores.dimension_names(fresh)) if d in self.sample_dims
-        )
+        axes = [i for i, d in enumerate(stores.dimension_names(fresh)) if d in self.sample_dims]
         slab = ZarrSlab.of(fresh, name, self.allow_unwritten, packing.markers)
-        self.slab = slab = replace(slab, sample_axes=axes)
+        self.slab = slab = replace(slab, sample_axes=tuple(axes))
         if slab.fill_is_missing and slab.dtype.kind == "f" and not self.allow_unwritten:
             self.marked = name
             slab = replace(slab, fill=np.uint32(_MARK).view(np.float32).astype(slab.dtype))
@@ -125,17 +126,11 @@ class StoreChecker:
 
     def graph(self, array: Any) -> Any:
         """For a Dask array that may be computed from any number of stores."""
-        import dask.array as da
-        from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-
-        from distglasso._sources.common.dask_graphs import under_new_keys
-
         layers, changed = dict(array.dask.layers), False
         for key, layer in array.dask.layers.items():
-            if str(key).startswith("original-") and key in layer:
-                original = _stored(layer[key])
-                if (checked := self.lazy(original)) is not original:
-                    layers[key], changed = MaterializedLayer({key: checked}), True
+            original = _original(key, layer)
+            if (checked := self.lazy(original)) is not original:
+                layers[key], changed = MaterializedLayer({key: checked}), True
         if not changed:
             return array
         graph = HighLevelGraph(layers, array.dask.dependencies)
@@ -143,13 +138,13 @@ class StoreChecker:
         return under_new_keys(da.Array(graph, array.name, array.chunks, meta=array))
 
 
-def _stored(node: Any) -> Any:
+def _original(key: Any, layer: Any) -> Any:
+    """What dask.array.from_array has put in a layer of its own, if this is one."""
+    node: Any = layer.get(key) if str(key).startswith("original-") else None
     return node.value if type(node).__name__ == "DataNode" else node
 
 
 def original_of(array: Any) -> Any:
     """What a Dask array wraps, if it does nothing but slice it."""
     key, layers = f"original-{array.name}", array.dask.layers
-    if set(layers) == {key, array.name} and key in layers[key]:
-        return _stored(layers[key][key])
-    return None
+    return _original(key, layers[key]) if set(layers) == {key, array.name} else None

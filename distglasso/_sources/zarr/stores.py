@@ -5,8 +5,10 @@ import os
 import struct
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
@@ -123,11 +125,8 @@ def _from_node(node: Any, options: ReadOptions, name: str) -> Source:
     def field(key: str) -> Field:
         array, own = arrays[key], name if lone else f"{name}/{key}"
         packing = Packing.from_attrs(cf_attrs(array), array.dtype, own)
-        if (
-            "_ARRAY_DIMENSIONS" in array.attrs
-            and zero_is_masked(array)
-            and 0 not in packing.markers
-        ):
+        by_xarray = "_ARRAY_DIMENSIONS" in array.attrs
+        if by_xarray and zero_is_masked(array) and 0 not in packing.markers:
             warn_zeros(own)
         slab = ZarrSlab.of(array, own, options.allow_unwritten, packing.markers)
         return Field(key, dimension_names(array), slab, own, packing)
@@ -149,9 +148,7 @@ def _from_node(node: Any, options: ReadOptions, name: str) -> Source:
                     arrays["../" * depth + key] = found
         entries = {key: _entry(array) for key, array in arrays.items()}
         attrs = {"distglasso_variable": "data"} if lone else dict(node.attrs)
-        source = from_entries(
-            entries, attrs, field, lambda k: _coordinate(arrays[k]), options, name
-        )
+        source = from_entries(entries, attrs, field, partial(_coordinate, arrays), options, name)
     if not options.transpose and "feature" not in options.dims:
         ordinal = source.features["feature"].values[attrs.get("distglasso_ordinal", [])]
         labelled = source.labelled and attrs.get("distglasso_labelled") != 0
@@ -174,13 +171,10 @@ def _parents(node: Any) -> Iterator[Any]:
             return
 
 
-def _coordinate(array: Any) -> xr.Variable:
-    if array.size > _EAGER_COORDINATE:
-        import dask.array as da
-
-        values = da.from_array(array, array.chunks, name=False, meta=np.empty(0, array.dtype))
-    else:
-        values = array[...]
+def _coordinate(arrays: dict[str, Any], key: str) -> xr.Variable:
+    array = arrays[key]
+    lazy = partial(da.from_array, chunks=array.chunks, name=False, meta=np.empty(0, array.dtype))
+    values = lazy(array) if array.size > _EAGER_COORDINATE else array[...]
     dims, attrs = _entry(array).axes, cf_attrs(array)
     if array.dtype.kind in "TO":
         attrs.pop("_FillValue", None)
