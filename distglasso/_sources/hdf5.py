@@ -13,13 +13,14 @@ import xarray as xr
 
 from distglasso._errors import InputError
 from distglasso._extras import require
+from distglasso._sources.arrays.numpy_files import from_numpy
 from distglasso._sources.common.fields import Field
 from distglasso._sources.common.labels import plain
 from distglasso._sources.common.places import Place, damaged, opening
 from distglasso._sources.common.slabs import Box, Slab
-from distglasso._sources.common.values import Packing
+from distglasso._sources.common.values import Packing, is_real
 from distglasso._sources.common.variables import Entry, decode_coordinate, from_entries
-from distglasso._sources.genomics.anndata import from_annotated_store, stored_matrix
+from distglasso._sources.genomics.anndata import from_annotated_store, is_annotated, stored_matrix
 from distglasso._sources.genomics.tenx import from_10x_hdf5
 from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
@@ -46,7 +47,7 @@ def _opened(place: Place) -> Iterator[Any]:
 def _datasets(group: Any, depth: int = 16) -> Iterator[tuple[str, Any]]:
     """Unlike `visit`, this follows links."""
     for key, node in group.items():
-        if hasattr(node, "dtype"):
+        if hasattr(node, "shape"):
             yield key, node
         elif hasattr(node, "items") and depth:
             yield from ((f"{key}/{path}", inner) for path, inner in _datasets(node, depth - 1))
@@ -65,10 +66,38 @@ def is_netcdf(place: Place) -> bool:
         return "_NCProperties" in root.attrs or "_nc3_strict" in root.attrs or any(marks)
 
 
-def _slab(place: Place, root: Any, path: str) -> Slab:
-    node = root[path]
+def _slab(place: Place, root: Any, allow_unwritten: bool, path: str, markers: Any = ()) -> Slab:
+    """A dataset in which the values `markers` mean missing."""
+    node, name = root[path], f"the dataset {path!r} of {place.name}"
+    plan = node.id.get_create_plist()
+    filters = [plan.get_filter(i)[0] for i in range(plan.get_nfilters())]
+    if lacking := [key for key in filters if not import_module("h5py").h5z.filter_avail(key)]:
+        raise InputError(f"{name} needs the HDF5 filter {lacking[0]}. Install hdf5plugin.")
+    missing = node.fillvalue != node.fillvalue or node.fillvalue in markers
+    if not (allow_unwritten or missing or _is_written(place, node)):
+        raise unwritten(f"Part of {name}", node.fillvalue)
     chunks = node.chunks or (1,) * node.ndim
     return Slab(node.shape, node.dtype, chunks, partial(_read, place, path))
+
+
+def _is_written(place: Place, node: Any) -> bool:
+    if node.chunks:
+        return node.id.get_num_chunks() >= np.ceil(np.divide(node.shape, node.chunks)).prod()
+    if not node.is_virtual:
+        return not node.size or node.id.get_storage_size() > 0
+    count = 0
+    for part in node.virtual_sources():
+        path = posixpath.join(place.parent.url, part.file_name)
+        own = place if part.file_name == "." else Place(path, place.options)
+        try:
+            with _opened(own) as root:
+                root[part.dset_name]
+            count += part.vspace.get_select_npoints()
+        except (FileNotFoundError, KeyError):
+            return False
+        except RuntimeError:  # A part without an end has no size, and grows with its source.
+            count = node.size
+    return count >= node.size
 
 
 def _read(place: Place, path: str, box: Box) -> np.ndarray:
@@ -76,11 +105,13 @@ def _read(place: Place, path: str, box: Box) -> np.ndarray:
         return root[path][box]
 
 
-def backed_matrix(node: Any, name: str) -> Any:
+def backed_matrix(node: Any, allow_unwritten: bool, name: str) -> Any:
     """The matrix that a backed AnnData leaves in its file, for workers to read."""
     node.file.flush()
     place = Place.of(node.file.filename, None)
-    return stored_matrix(node.file, node.name, partial(_slab, place, node.file), name)
+    return stored_matrix(
+        node.file, node.name, partial(_slab, place, node.file, allow_unwritten), name
+    )
 
 
 def from_hdf5(place: Place, options: ReadOptions) -> Source:
@@ -88,21 +119,7 @@ def from_hdf5(place: Place, options: ReadOptions) -> Source:
         node, name = root[path], f"the dataset {path!r} of {place.name}"
         attrs = {key: node.attrs[key] for key in _PACKING if key in node.attrs}
         packing = Packing.from_attrs(attrs, node.dtype, name)
-        plan = node.id.get_create_plist()
-        filters = [plan.get_filter(i)[0] for i in range(plan.get_nfilters())]
-        if lacking := [key for key in filters if not import_module("h5py").h5z.filter_avail(key)]:
-            raise InputError(f"{name} needs the HDF5 filter {lacking[0]}. Install hdf5plugin.")
-        if node.is_virtual:
-            files = [posixpath.join(place.parent.url, v.file_name) for v in node.virtual_sources()]
-            absent = not all(map(posixpath.exists, files))
-        elif node.chunks:
-            absent = node.id.get_num_chunks() < np.ceil(np.divide(node.shape, node.chunks)).prod()
-        else:
-            absent = node.size and not node.id.get_storage_size()
-        missing = np.isnan(node.fillvalue) or node.fillvalue in packing.markers
-        if absent and not missing and not options.allow_unwritten:
-            raise unwritten(f"Part of {name}", node.fillvalue)
-        return Field(path, entries[path].dims, slab(path), name, packing)
+        return Field(path, entries[path].dims, slab(path, packing.markers), name, packing)
 
     def coordinate(path: str) -> xr.Variable:
         attrs = {k: v.decode() if isinstance(v, bytes) else v for k, v in root[path].attrs.items()}
@@ -110,8 +127,8 @@ def from_hdf5(place: Place, options: ReadOptions) -> Source:
         return decode_coordinate(xr.Variable(entries[path].axes, plain(root[path][...]), attrs))
 
     with opening(place.name, "HDF5"), _opened(place) as root:
-        slab = partial(_slab, place, root)
-        if "obs" in root and "var" in root:
+        slab = partial(_slab, place, root, options.allow_unwritten)
+        if is_annotated(root):
             return from_annotated_store(root, slab, options, place.name)
         groups = [node for node in root.values() if hasattr(node, "items")]
         if matrices := [node for node in groups if "barcodes" in node and "indptr" in node]:
@@ -119,12 +136,17 @@ def from_hdf5(place: Place, options: ReadOptions) -> Source:
         if any("pandas_type" in group.attrs for group in groups):
             raise InputError(f"{place.name} was written by pandas. Fit what pandas.read_hdf reads.")
         entries = {path: _entry(node) for path, node in _datasets(root) if node.shape}
+        tables = [key for key, entry in entries.items() if entry.dtype.names]
+        arrays = [key for key, entry in entries.items() if is_real(entry.dtype)]
+        if tables and (not arrays or set(tables) & set(options.variables)):
+            key, options = options.pick(tables, f"table of {place.name}")
+            return from_numpy(slab(key).read((slice(None),)), options, place.name)
         return from_entries(entries, root.attrs, field, coordinate, options, place.name)
 
 
 def _entry(node: Any) -> Entry:
-    """Dimension scales name the axes that they are attached to."""
-    scales = [node] if node.is_scale else [axis[0] if len(axis) else None for axis in node.dims]
-    names = [f"dim_{i}" if s is None else posixpath.basename(s.name) for i, s in enumerate(scales)]
-    dims = tuple(names) if any(scale is not None for scale in scales) else ()
+    """An axis is named by the dimension scale that is attached to it, or else by its label."""
+    names = [posixpath.basename(axis[0].name) if len(axis) else axis.label for axis in node.dims]
+    names = [posixpath.basename(node.name)] if node.is_scale else names
+    dims = tuple(name or f"dim_{i}" for i, name in enumerate(names)) if any(names) else ()
     return Entry(dims, node.shape, node.dtype, node.attrs)

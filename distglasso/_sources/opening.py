@@ -10,8 +10,8 @@ import xarray as xr
 
 from distglasso._errors import InputError
 from distglasso._sources.arrays.numpy_files import from_numpy
-from distglasso._sources.arrays.sparse import from_sparse
 from distglasso._sources.arrays.xarrays import from_dask, from_xarray
+from distglasso._sources.common.fields import from_array
 from distglasso._sources.formats import from_paths
 from distglasso._sources.frames.dataframes import from_dask_frame, from_frame
 from distglasso._sources.frames.parquet import from_arrow
@@ -66,7 +66,7 @@ def open_with(data: Any, options: ReadOptions) -> Source:
 
         return from_zarr_object(data, options)
     if _is(data, "scipy.sparse", "spmatrix", "sparray"):
-        return from_sparse(data, options)
+        return from_array(data, options, "the sparse matrix")
     if _is(data, "dask.dataframe", "DataFrame"):
         return from_dask_frame(data, options)
     if _is(data, "anndata", "AnnData"):

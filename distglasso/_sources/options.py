@@ -1,10 +1,11 @@
 """The reading keywords, checked once."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from distglasso._errors import InputError
+from distglasso._sources.common.labels import few
 
 TABLE_OPTIONS = ("separator", "decimal", "thousands", "encoding", "sheet", "header", "missing")
 
@@ -38,6 +39,15 @@ class ReadOptions:
         self.variables = tuple(key for key in variables if key not in self.side)
         if variables and not self.variables:
             raise InputError(f"{variables[0]!r} cannot be both fitted and set aside. Name others.")
+
+    def pick(self, available: Iterable[str], what: str) -> tuple[str, "ReadOptions"]:
+        """The one of a file's tables that is meant, and the options for reading within it."""
+        keys = [key for key in self.variables if key in available] or list(available)
+        if len(keys) != 1:
+            raise InputError(
+                f"Choose one {what} with variable= (--variable): it has [{few(list(available))}]."
+            )
+        return keys[0], replace(self, variables=[k for k in self.variables if k != keys[0]])
 
 
 def _names(value: Any, keyword: str) -> tuple[Hashable, ...]:

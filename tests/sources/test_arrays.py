@@ -66,6 +66,7 @@ def test_integers_that_would_be_rounded_are_refused(wrap):
         (X.astype(str), "text"),
         (np.zeros((3, 2), "M8[s]"), "dates"),
         (X[0], "two or more dimensions"),
+        (sp.coo_array(X[0]), "sparse one of two"),
         (X[:0], "0 samples"),
         (X.reshape(6, 10, 5), "Say which dimensions"),
         ([[1, 2], [3]], "differ in length"),
@@ -78,7 +79,7 @@ def test_what_is_no_table_of_numbers_is_refused(data, message):
         read(data)
 
 
-@pytest.mark.parametrize("wrap", [lambda a: a, lambda a: da.from_array(a, 7, asarray=False)])
+@pytest.mark.parametrize("wrap", [lambda a: a, list, lambda a: da.from_array(a, 7, asarray=False)])
 def test_masked_values_are_missing(wrap):
     counts = (X * 10).astype(int)
     assert_array_equal(

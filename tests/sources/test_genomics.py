@@ -82,6 +82,26 @@ def test_anndata_is_told_by_its_contents(tmp_path):
     assert_array_equal(read(tmp_path / "b.h5ad"), X)
 
 
+def test_arrays_called_obs_and_var_are_no_anndata(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.update({"obs": X, "var": X**2})
+    for key, array in {"obs": X, "var": X**2}.items():
+        zarr.create_array(tmp_path / "a.zarr", name=key, data=array)
+    for name in ("a.h5", "a.zarr"):
+        assert_array_equal(read(tmp_path / name, variable="obs"), X)
+
+
+def test_an_h5ad_file_that_was_never_finished(tmp_path):
+    anndata.AnnData(X).write_h5ad(path := tmp_path / "a.h5ad")
+    with h5py.File(path, "a") as file:
+        del file["X"]
+        file.create_dataset("X", X.shape, "f8", chunks=(10, 6))[:50] = X[:50]
+    for data in (path, anndata.read_h5ad(path, backed="r")):
+        with pytest.raises(InputError, match="never written"):
+            read(data)
+        assert_array_equal(read(data, allow_unwritten=True)[:50], X[:50])
+
+
 PROBES = [str(7900 + 13 * j) for j in range(6)]
 SAMPLES = FRAME.index.tolist()
 DOSE = [1, 2, 5] * 20

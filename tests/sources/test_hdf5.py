@@ -75,3 +75,43 @@ def test_an_unknown_filter_is_named(tmp_path):
         file.create_dataset("x", data=X, compression=300, allow_unknown_filter=True)
     with pytest.raises(InputError, match="filter 300"):
         read(tmp_path / "a.h5")
+
+
+@pytest.mark.parametrize("second", [None, "absent"])
+def test_a_gap_in_a_virtual_dataset_is_refused(tmp_path, second):
+    layout = h5py.VirtualLayout(X.shape, X.dtype)
+    layout[:30] = h5py.VirtualSource(".", "half", (30, 6))
+    if second:
+        layout[30:] = h5py.VirtualSource(".", second, (30, 6))
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["half"] = X[:30]
+        file.create_virtual_dataset("whole", layout)
+    with pytest.raises(InputError, match=r"'whole'.*never written"):
+        read(tmp_path / "a.h5", variable="whole")
+
+
+def test_a_virtual_dataset_that_grows_with_its_source(tmp_path):
+    with h5py.File(tmp_path / "part.h5", "w") as file:
+        file.create_dataset("x", data=X, maxshape=(None, 6))
+    layout, rows = h5py.VirtualLayout(X.shape, X.dtype, (None, 6)), slice(h5py.h5s.UNLIMITED)
+    layout[rows] = h5py.VirtualSource("part.h5", "x", X.shape, maxshape=(None, 6))[rows]
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_virtual_dataset("x", layout)
+    assert_array_equal(read(tmp_path / "a.h5"), X)
+
+
+def test_a_table_of_records_beside_a_named_type(tmp_path):
+    records = np.rec.fromarrays(X.T, names=list("abcdef"))
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.update({"row": records.dtype, "runs/table": records})
+    source = open_source(tmp_path / "a.h5")
+    assert_array_equal(values(source), X)
+    assert labels(source) == list("abcdef")
+    assert_array_equal(read(tmp_path / "a.h5", variable=["runs/table", "c", "a"]), X[:, [2, 0]])
+
+
+def test_labels_of_axes_say_where_the_samples_are(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["x"] = X.T
+        file["x"].dims[1].label = "sample"
+    assert_array_equal(read(tmp_path / "a.h5"), X)

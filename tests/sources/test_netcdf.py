@@ -120,6 +120,30 @@ def test_default_fills_are_missing_as_in_netcdf4(tmp_path, dtype):
     expected = written(tmp_path / "a.nc", np.abs(X * 9).astype(dtype), rows=64)
     assert np.isnan(expected).sum() == (0 if dtype[1] == "1" else 24)
     assert_array_equal(read(tmp_path / "a.nc"), expected)
+    with xr.open_dataset(tmp_path / "a.nc") as data:
+        assert_array_equal(read(data), expected)
+
+
+def test_unwritten_values_of_a_variable_marked_unsigned_are_missing(tmp_path):
+    expected = written(tmp_path / "a.nc", (X * 9).astype("i2"), rows=64, _Unsigned="true")
+    assert np.isnan(expected).sum() == 24
+    assert_array_equal(read(tmp_path / "a.nc"), expected)
+
+
+def test_a_marker_that_float64_would_round_is_missing(tmp_path):
+    stored = (X * 9).astype("i8")
+    stored[2, 2] = marker = 1 - 10**18
+    expected = written(tmp_path / "a.nc", stored, missing_value=marker)
+    assert np.isnan(expected).sum() == 1
+    assert_array_equal(read(tmp_path / "a.nc"), expected)
+
+
+def test_a_file_with_types_of_its_own(tmp_path):
+    written(tmp_path / "a.nc", X)
+    with netCDF4.Dataset(tmp_path / "a.nc", "a") as file:
+        file.createEnumType("u1", "sky", {"clear": 0, "cloudy": 1})
+        file.createVariable("gusts", file.createVLType("i4", "list"), ["time"])
+    assert_array_equal(read(tmp_path / "a.nc"), X)
 
 
 PACKED = (X * 1000).round().astype("i2")
@@ -204,6 +228,22 @@ def test_files_with_their_own_time_origins_are_joined_in_order(tmp_path, years):
     store = dg.convert(folder, tmp_path / "a.zarr", dim="time")
     assert_array_equal(store["data"], X)
     assert store.time.dt.year.values[[0, -1]].tolist() == list(years)
+
+
+@pytest.mark.parametrize(
+    "state",
+    [
+        lambda part, i: part.assign_coords(level=i),
+        lambda part, i: part.assign_coords(lat=[i, 0]),
+        lambda part, i: part.assign(t=part.t.assign_attrs(units=f"{i} K")),
+    ],
+)
+def test_later_files_must_agree_on_what_the_first_leaves_out(tmp_path, state):
+    for i in range(3):
+        part = GRID.drop_vars("lat").drop_attrs().isel(time=slice(20 * i, 20 * i + 20))
+        (state(part, i) if i else part).to_netcdf(tmp_path / f"{i}.nc")
+    with pytest.raises(InputError, match=r"2\.nc does not continue .*1\.nc"):
+        read(tmp_path, dim="time")
 
 
 def test_names_in_a_char_array(tmp_path):

@@ -1,3 +1,5 @@
+import json
+
 import deltalake
 import numpy as np
 import pandas as pd
@@ -130,3 +132,43 @@ def test_tables_whose_files_do_not_tell_their_rows_are_refused(tmp_path):
     for name, cause in causes.items():
         with pytest.raises(InputError, match=cause):
             read(tmp_path / name)
+
+
+@pytest.mark.parametrize("pattern", ["", "*", "*/*.parquet"])
+def test_delta_tables_under_a_folder_keep_their_logs(tmp_path, pattern):
+    for i in (0, 1):
+        part = FRAME[30 * i : 30 * i + 30].reset_index(drop=True)
+        deltalake.write_deltalake(tmp_path / f"run{i}", part + 9)
+        deltalake.write_deltalake(tmp_path / f"run{i}", part, mode="overwrite")
+    assert_array_equal(read(tmp_path / pattern), X)
+
+
+PARTS = [f"part-0-tid-{job}-c000.parquet" for job in (1, 2, 3)]
+LOGS = {
+    "streaming": {"_spark_metadata/0": "v1\n" + json.dumps({"path": f"file:///old/{PARTS[1]}"})},
+    "Databricks": {
+        **{f"_started_{job}": "" for job in (1, 2, 3)},
+        "_committed_1": json.dumps({"added": PARTS[:1], "removed": []}),
+        "_committed_2": json.dumps({"added": PARTS[1:2], "removed": PARTS[:1]}),
+    },
+}
+
+
+@pytest.mark.parametrize("writer", LOGS)
+@pytest.mark.parametrize("pattern", ["", "*.parquet"])
+def test_parts_that_spark_never_committed_are_left_out(tmp_path, writer, pattern):
+    for name, frame in zip(PARTS, [FRAME - 9, FRAME, FRAME + 9], strict=True):
+        put(tmp_path / name, frame)
+    for name, text in LOGS[writer].items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert_array_equal(read(tmp_path / pattern), X)
+
+
+@pytest.mark.parametrize("names", ["12", "21"])
+def test_an_index_that_only_some_parts_store(tmp_path, names):
+    frame = FRAME.reset_index(drop=True)
+    parts = dict(zip(names, [frame[:20], frame.iloc[[21, 25, 26]]], strict=True))
+    for name, part in parts.items():
+        part.to_parquet(tmp_path / f"{name}.parquet")
+    assert_array_equal(read(tmp_path), pd.concat([parts["1"], parts["2"]]))

@@ -79,6 +79,11 @@ def expected():
     return model
 
 
+@pytest.fixture(scope="module")
+def distances(expected):
+    return dg.score_samples(X, expected).distance.compute()
+
+
 def check(model, expected):
     assert_allclose(model.precision, expected.precision, atol=1e-5)
     assert_array_equal(model.precision != 0, expected.precision != 0)
@@ -86,14 +91,14 @@ def check(model, expected):
 
 @pytest.mark.parametrize("form", [*FILES, *OBJECTS])
 @pytest.mark.parametrize("where", ["threads", "workers"])
-def test_from_python(request, folder, expected, form, where):
+def test_from_python(request, folder, expected, distances, form, where):
     client = request.getfixturevalue("client") if where == "workers" else None
     data, keywords = (folder / form, FILES[form]) if form in FILES else OBJECTS[form](folder)
     with block_size(2400):
         check(dg.fit(data, 0.1, gamma=0.1, client=client, **keywords), expected)
         if client is None:
             scores = dg.score_samples(data, expected, **keywords)
-            assert_allclose(scores.distance, dg.score_samples(X, expected).distance)
+            assert_allclose(scores.distance, distances)
 
 
 @pytest.mark.parametrize("form", FILES)

@@ -101,8 +101,9 @@ def test_chained_urls(s3, tmp_path, name):
     archive = Path(shutil.make_archive(tmp_path / "all", "zip", folder))
     assert_array_equal(read(f"zip://{name}::{archive}"), X)
     assert_array_equal(read(f"simplecache::{folder / name}"), X)
+    url = upload(archive)
     for given in (options, {"s3": options}):
-        assert_array_equal(read(f"zip://{name}::{upload(archive)}", storage_options=given), X)
+        assert_array_equal(read(f"zip://{name}::{url}", storage_options=given), X)
     with pytest.raises(dg.InputError, match="no file or store"):
         read(f"zip://absent::{archive}")
 
@@ -125,15 +126,15 @@ def test_storage_options_on_the_command_line(s3, tmp_path):
     assert_allclose(dg.load(out).precision, dg.fit(X, 0.1).precision, atol=1e-6)
 
 
-@pytest.mark.parametrize("command", ["edges", "info"])
-def test_a_model_on_s3_is_shown_as_a_local_one_is(s3, tmp_path, capsys, command):
+def test_a_model_on_s3_is_shown_as_a_local_one_is(s3, tmp_path, capsys):
     options, upload = s3
     dg.save(dg.fit(X, 0.1), path := tmp_path / "model.zarr")
-    assert not main([command, str(path)])
-    local = capsys.readouterr().out
-    flags = [f"--storage-option={key}={value}" for key, value in options.items()]
-    assert not main([command, upload(path), *flags])
-    assert capsys.readouterr().out == local != ""
+    url, flags = upload(path), [f"--storage-option={key}={value}" for key, value in options.items()]
+    for command in ("edges", "info"):
+        assert not main([command, str(path)])
+        local = capsys.readouterr().out
+        assert not main([command, url, *flags])
+        assert capsys.readouterr().out == local != ""
 
 
 def test_a_store_on_a_web_server_without_listings(tmp_path, monkeypatch):

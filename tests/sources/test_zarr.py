@@ -130,6 +130,20 @@ def test_unwritten_chunks_are_refused_however_the_store_is_opened(tmp_path, way,
     assert_array_equal(read(WAYS[way](tmp_path), allow_unwritten=True), holed)
 
 
+@pytest.mark.parametrize("way", ["path", "xarray", "xarray, no dask"])
+def test_unwritten_weights_are_refused_but_labels_may_be_zero(tmp_path, way):
+    write(tmp_path, name="v", **NAMED)
+    steps = np.arange(60) // 20
+    for name, data in {"weight": steps / 2, "batch": steps}.items():
+        write(tmp_path, data, (20,), name=name, dimension_names=["sample"])
+    side = open_source(WAYS[way](tmp_path), variable="v", side=["batch"]).side
+    assert_array_equal(side["batch"], steps)
+    with pytest.raises(InputError, match=r"weight.*never written"):
+        open_source(WAYS[way](tmp_path), variable="v", side=["weight"])
+    side = open_source(WAYS[way](tmp_path), side=["weight", "batch"], allow_unwritten=True).side
+    assert_array_equal(side["weight"], steps / 2)
+
+
 def test_written_zeros_need_no_override(tmp_path):
     write(tmp_path, X * 0, config={"write_empty_chunks": True})
     assert_array_equal(read(tmp_path), X * 0)

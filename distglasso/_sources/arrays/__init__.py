@@ -1,1 +1,1 @@
-"""Arrays: NumPy and its files, SciPy's sparse matrices, xarray and Dask."""
+"""Arrays: NumPy and its files, xarray and Dask."""

@@ -1,7 +1,6 @@
 """NumPy arrays, and .npy and .npz files. Nothing in them is ever unpickled."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,8 @@ import scipy.sparse
 from numpy.lib import format as npy
 
 from distglasso._errors import InputError
-from distglasso._sources.arrays.sparse import from_sparse
 from distglasso._sources.common.fields import from_array
-from distglasso._sources.common.labels import few, plain
+from distglasso._sources.common.labels import plain
 from distglasso._sources.common.places import Place, opening
 from distglasso._sources.common.raw import RawSlab, truncated
 from distglasso._sources.frames.columns import frame_values
@@ -26,7 +24,8 @@ _HEADER: Any = {"max_header_size": 2**22}
 
 def from_numpy(data: Any, options: ReadOptions, name: str = "the array") -> Source:
     try:
-        array = data if isinstance(data, np.ma.MaskedArray) else np.asarray(data)
+        masked = any(map(np.ma.isMA, data if isinstance(data, list | tuple) else [data]))
+        array = np.ma.asarray(data) if masked else np.asarray(data)
     except ValueError as error:
         raise InputError("The rows of the data differ in length. Pad them with NaN.") from error
     if array.dtype.names and array.ndim:
@@ -74,12 +73,7 @@ def from_npz(place: Place, options: ReadOptions) -> Source:
         archive = np.load(file, allow_pickle=False, **_HEADER)
         if {"format", "shape", "data"} <= set(archive.files):
             file.seek(0)
-            return from_sparse(scipy.sparse.load_npz(file), options, place.name)
-        keys = options.variables or archive.files
-        if len(keys) != 1 or keys[0] not in archive.files:
-            raise InputError(
-                f"Choose one array of {place.name} with variable= (--variable): "
-                f"{few(archive.files)}."
-            )
-        array = archive[keys[0]]
-    return from_numpy(array, replace(options, variables=()), place.name)
+            return from_array(scipy.sparse.load_npz(file), options, place.name)
+        key, options = options.pick(archive.files, f"array of {place.name}")
+        array = archive[key]
+    return from_numpy(array, options, place.name)

@@ -14,6 +14,7 @@ from distglasso._sources.common.labels import few, plain, spell
 from distglasso._sources.common.slabs import Box, Slab, is_dask
 from distglasso._sources.common.values import Packing, float_dtype
 from distglasso._sources.common.variables import Entry, choose
+from distglasso._sources.netcdf.files import DEFAULT_FILLS
 from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 from distglasso._sources.zarr.checked import StoreChecker, original_of, refuse_lost_samples
@@ -66,6 +67,11 @@ def from_xarray(data: Any, options: ReadOptions) -> Source:
         for key, variable in variables.items()
     ]
     coords = {key: _coordinate(coord) for key, coord in data.coords.items() if key not in keys}
+    for key, coord in coords.items():
+        if key in options.side and coord.dtype.kind == "f" and not coord._in_memory:
+            lazy, checker = coord._data, StoreChecker(options.allow_unwritten)
+            lazy = checker.graph(lazy) if is_dask(lazy) else checker.lazy(lazy)
+            coords[key] = xr.Variable(coord.dims, lazy, coord.attrs)
     return _watched(from_fields(fields, samples, coords, options, name), checkers.values())
 
 
@@ -100,6 +106,10 @@ def _field(key: str, variable: xr.Variable, checker: StoreChecker, name: str) ->
         if (old := Packing.from_attrs({**encoding, **variable.attrs}, dtype, name)).valid:
             ends = np.add(old.valid, np.array([-0.5, 0.5]) * (dtype.kind != "f"))
             packing = replace(packing, valid=tuple(np.sort(ends * old.scale + old.offset).tolist()))
+    fill, given = DEFAULT_FILLS.get(variable.dtype.str[1:]), {*encoding, *variable.attrs}
+    if fill and "source" in encoding and not given & {"_FillValue", "_Unsigned"}:
+        # xarray leaves what NetCDF holds where nothing was written.
+        packing = replace(packing, markers=(*packing.markers, fill))
     return Field(key, variable.dims, array, name, packing)
 
 

@@ -8,9 +8,10 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import scipy.sparse as sp
 import xarray as xr
 
-from distglasso._errors import InputError
+from distglasso._errors import InputError, warn
 from distglasso._sources.common import labels, layout
 from distglasso._sources.common.dask_graphs import flattened, in_blocks, lives_on_cluster
 from distglasso._sources.common.labels import few
@@ -27,7 +28,7 @@ class Field:
 
     key: str
     dims: tuple[Hashable, ...]
-    # A NumPy array, a Dask array or a Slab.
+    # A NumPy array, a sparse matrix, a Dask array or a Slab.
     array: Any
     name: str
     packing: Packing = field(default_factory=Packing)
@@ -85,10 +86,10 @@ def from_array(
 ) -> Source:
     """An array without labels."""
     ndim = len(array.shape)
-    if ndim < 2:
+    if ndim < 2 or (ndim > 2 and sp.issparse(array)):
         raise InputError(
             f"A table of samples by features is needed, but {name} has shape {array.shape}. "
-            "Give an array of two or more dimensions."
+            "Give an array of two or more dimensions, or a sparse one of two."
         )
     if options.variables:
         raise InputError(f"There are no variables to choose in {name}. Leave out `variable`.")
@@ -154,10 +155,11 @@ def _rows(
 ) -> tuple[Any, np.ndarray]:
     dtype = np.result_type(*{f.dtype for f in fields})
     row_bytes, n = width * dtype.itemsize, math.prod(shape)
-    if all(isinstance(f.array, np.ndarray) for f in fields):
+    if all(isinstance(f.array, np.ndarray) or sp.issparse(f.array) for f in fields):
         tables = [_in_memory(f, n) for f in fields]
         rows = tables[0] if len(tables) == 1 else np.concatenate(tables, axis=1, dtype=dtype)
-        return rows, layout.cut(n, 1, layout.rows_per_block(row_bytes))
+        bounds = layout.cut(n, 1, layout.rows_per_block(row_bytes))
+        return in_blocks(rows, bounds, width, name) if sp.issparse(rows) else rows, bounds
 
     plans, rereads = [], 1.0
     for i, f in enumerate(fields):
@@ -177,7 +179,12 @@ def _rows(
                 plan = layout.plan(shape, [1] * len(shape), row_bytes)
         fields[i] = replace(f, array=array)
         plans.append((math.prod(array.shape), plan))
-    layout.hint_convert(rereads, name)
+    if rereads > layout.STRETCH:
+        warn(
+            f"The chunks of {name} span far more samples than a block holds, so each pass reads "
+            f"them about {rereads:,.0f} times over. `distglasso convert` (dg.convert) "
+            "writes a copy that is chunked by samples and much faster to fit."
+        )
     # The largest stored variable decides where blocks end.
     plan = max(plans, key=lambda pair: pair[0])[1]
     if all(hasattr(f.array, "read") for f in fields):
@@ -207,7 +214,11 @@ def _lazy(f: Field, plan: layout.Layout) -> da.Array:
     return in_blocks(rows, plan.bounds, math.prod(f.array.shape) // n, f.name)
 
 
-def _in_memory(f: Field, n: int) -> np.ndarray:
+def _in_memory(f: Field, n: int) -> Any:
+    if sp.issparse(f.array):
+        matrix = sp.csr_array(f.array.T if f.sample_axes == (1,) else f.array)
+        check_exact(matrix.data, f.name)
+        return matrix.astype(f.dtype, copy=False)
     table = np.moveaxis(f.array, f.sample_axes, range(len(f.sample_axes))).reshape(n, -1)
     if isinstance(table, np.ma.MaskedArray):
         return to_float(table, f.dtype, f.name)

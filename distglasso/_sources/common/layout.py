@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distglasso._errors import InputError, warn
+from distglasso._errors import InputError
 from distglasso._settings import block_bytes
 
 # A block may grow to this many times its aim in order to hold whole stored chunks.
@@ -88,12 +88,3 @@ def plan(shape: Sequence[int], chunks: Sequence[int | Sequence[int]], row_bytes:
     cuts = cut(shape[axis], chunk, aim) if isinstance(chunk, int) else cut_uneven(chunk, aim)
     rereads = math.prod(longest[:axis]) * max(1, longest[axis] / np.diff(cuts).max())
     return Layout(tuple(shape), axis, cuts, rereads)
-
-
-def hint_convert(rereads: float, name: str) -> None:
-    if rereads > STRETCH:
-        warn(
-            f"The chunks of {name} span far more samples than a block holds, so each pass reads "
-            f"them about {rereads:,.0f} times over. `distglasso convert` (dg.convert) "
-            "writes a copy that is chunked by samples and much faster to fit."
-        )

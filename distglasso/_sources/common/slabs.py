@@ -60,11 +60,11 @@ def joined(slabs: Sequence[Slab], axis: int) -> Slab:
         size, chunk = slab.shape[axis], slab.chunks[axis]
         if isinstance(chunk, int):
             # Tiny chunks are listed in runs, to keep the list short.
-            aim = rows_per_block(8 * math.prod(_along(slab.shape, axis, 1))) // 4
+            aim = rows_per_block(8 * math.prod(along(slab.shape, axis, 1))) // 4
             chunk = np.diff(cut(size, chunk, max(aim, chunk))).tolist() if size else ()
         lengths += filter(None, chunk)
     first, dtype = slabs[0], np.result_type(*{slab.dtype for slab in slabs})
-    shape, chunks = _along(first.shape, axis, sum(lengths)), _along(first.chunks, axis, (*lengths,))
+    shape, chunks = along(first.shape, axis, sum(lengths)), along(first.chunks, axis, (*lengths,))
     return Slab(shape, dtype, chunks, partial(_read_joined, slabs, axis, dtype))
 
 
@@ -73,10 +73,10 @@ def _read_joined(slabs: Sequence[Slab], axis: int, dtype: np.dtype, box: Box) ->
     for slab in slabs:
         low, high = max(0, box[axis].start - start), min(slab.shape[axis], box[axis].stop - start)
         if low < high:
-            pieces.append(slab.read(_along(box, axis, slice(low, high))))
+            pieces.append(slab.read(along(box, axis, slice(low, high))))
         start += slab.shape[axis]
     return concatenate(pieces, axis).astype(dtype, copy=False)
 
 
-def _along(items: Sequence[Any], axis: int, item: Any) -> tuple[Any, ...]:
+def along(items: Sequence[Any], axis: int, item: Any) -> tuple[Any, ...]:
     return (*items[:axis], item, *items[axis + 1 :])

@@ -130,6 +130,8 @@ class Packing:
         with np.errstate(over="ignore"):
             masks = [(stored == marker) | (numbers == marker) for marker in self.markers]
             masks += [(numbers < self.valid[0]) | (numbers > self.valid[1])] if self.valid else []
+        if masks and stored.dtype.kind in "iu" and stored.dtype.itemsize == 8:
+            numbers = np.where(np.any(masks, axis=0), 0, numbers)  # A marker need not be exact.
         values = to_float(numbers, self.dtype(stored.dtype, name), name)
         if (masks or self.scaled) and not values.flags.writeable:
             values = values.copy()

@@ -119,7 +119,9 @@ def from_parquet(places: Sequence[Place], options: ReadOptions, name: str) -> So
     if len(set(names)) < len(names):
         raise InputError(f"Column names are repeated in {first.place.name}. Give each its own.")
     for part, schema in zip(parts, schemas, strict=True):
-        if odd := sorted(set(names) ^ {*schema.names, *part.keys}):
+        # pandas stores an index as a column only in the parts where it is no plain range.
+        other = set(names) ^ {*schema.names, *part.keys}
+        if odd := sorted(key for key in other if not key.startswith("__index_level_")):
             raise InputError(
                 f"{part.place.name} and {first.place.name} differ in the columns {few(odd)}. "
                 "Read only files of one table."

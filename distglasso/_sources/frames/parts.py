@@ -1,9 +1,11 @@
 """Which files of a folder are parts of a Parquet table, as Hive, Spark and Delta Lake mean it.
 
-pyarrow.dataset has the same rules, but puts part.10 before part.2 and knows nothing of Delta.
+pyarrow.dataset has the same rules, but puts part.10 before part.2 and reads no logs.
 """
 
+import json
 import os
+import posixpath
 import re
 import tempfile
 from collections.abc import Sequence
@@ -35,29 +37,46 @@ def committed(found: list[Place], folder: Place, pattern: str) -> list[Place]:
         return found
     if not _HIDDEN.search(pattern):
         found = [p for p in found if not _HIDDEN.search(p.path[len(folder.path) :])]
-    table = folder
-    while "=" in table.path.rpartition("/")[2] and not table.child("_delta_log").ask("exists"):
-        table = table.parent
     if not any(".parq" in p.path or "=" in p.path for p in found):
         return found
+    # Each folder, with or without its Hive keys, may be a table with a log.
+    folders = {folder.path, *(p.parent.path for p in found)}
+    folders |= {re.sub(r"(/[^/]*=[^/]*)+$", "", path) for path in folders}
+    for table in map(folder.at, sorted(folders)):
+        if (live := _logged(table)) is not None:
+            inside = {p.path for p in found if p.path.startswith(f"{table.path}/")}
+            # Under a folder, a part that the log lists and that is gone must be noticed.
+            wanted = tuple(f"{path}/" for path in (inside if pattern else [folder.path]))
+            found = [p for p in found if p.path not in inside]
+            found += [p for p in live if p.path in inside or p.path.startswith(wanted)]
+    return found
+
+
+def _logged(table: Place) -> list[Place] | None:
+    """The parts of a table, if it has a log of them."""
     for log, kind in _LOGS.items():
-        if table.matches(log) or (
-            kind == "Iceberg" and table.path.endswith("/data") and table.parent.matches(log)
-        ):
+        if table.matches(log) or (table.path.endswith("/data") and table.parent.matches(log)):
             raise InputError(
                 f"{table.name} is a table of {kind}, which keeps the files of deleted rows. "
                 "Read it with its own library, and fit the result."
             )
-    if not table.child("_delta_log").ask("exists"):
-        return found
-    live = _delta_parts(table)
-    if not pattern and table is folder:
-        return list(live.values())
-    matched = {place.path for place in found}
-    return [place for path, place in live.items() if {path, os.path.dirname(path)} & matched]
+    logs = {posixpath.basename(p.path): p for p in table.matches("_*")}
+    if "_delta_log" in logs:
+        return _delta_parts(table)
+    if "_spark_metadata" in logs:  # A streaming job lists each batch, below a line for the version.
+        batches = [log.ask("cat_file") for log in table.matches("_spark_metadata/[0-9]*")]
+        added = {json.loads(s)["path"].split("/")[-1] for b in batches for s in b.splitlines()[1:]}
+        return [p for p in table.matches("**/*") if posixpath.basename(p.path) in added]
+    # Databricks marks the start and the commit of each job, whose number is in its parts' names.
+    started = [key.removeprefix("_started_") for key in logs if key.startswith("_started_")]
+    gone = [f"-tid-{job}-" for job in started if f"_committed_{job}" not in logs]
+    for key in filter(re.compile(r"_committed_\d+").fullmatch, logs):
+        gone += json.loads(logs[key].ask("cat_file")).get("removed", ())
+    files = table.matches("**/part-*") if gone else []
+    return [p for p in files if not any(key in p.path for key in gone)] if gone else None
 
 
-def _delta_parts(table: Place) -> dict[str, Place]:
+def _delta_parts(table: Place) -> list[Place]:
     deltalake, pa = (require(m, "delta", "Reading a Delta table") for m in ("deltalake", "pyarrow"))
     # With a copy of the log, deltalake needs no storage options of its own.
     with opening(table.name, "a Delta table"), tempfile.TemporaryDirectory() as copy:
@@ -72,7 +91,7 @@ def _delta_parts(table: Place) -> dict[str, Place]:
     paths.sort(key=lambda path: (times.get(path, 0), path))
     # A column that was added later is missing in the older parts.
     blank = dict.fromkeys(dataset.schema.names, float("nan"))
-    return {place.path: replace(place, columns=blank) for place in map(table.child, paths)}
+    return [replace(table.child(path), columns=blank) for path in paths]
 
 
 def with_keys(files: Sequence[Place], given: Sequence[Place]) -> list[Place]:

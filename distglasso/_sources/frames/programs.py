@@ -2,7 +2,6 @@
 
 import io
 import warnings
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,6 @@ import xarray as xr
 from distglasso._errors import InputError
 from distglasso._extras import require
 from distglasso._sources.common.fields import from_array
-from distglasso._sources.common.labels import few
 from distglasso._sources.common.places import Place, opening
 from distglasso._sources.frames.dataframes import from_frame
 from distglasso._sources.options import ReadOptions
@@ -75,14 +73,8 @@ def from_r(place: Place, options: ReadOptions) -> Source:
         value = rdata.read_rds(io.BytesIO(place.ask("cat_file")), constructor_dict=classes)
     if isinstance(value, dict):  # A workspace, or a list.
         tables = {str(k): v for k, v in value.items() if getattr(v, "ndim", 0) > 1}
-        keys = [key for key in options.variables if key in tables] or list(tables)
-        if len(keys) != 1:
-            raise InputError(
-                f"Choose one table of the R file {place.name} with variable= (--variable): "
-                f"it has [{few(list(tables))}]."
-            )
-        value = tables[keys[0]]
-        options = replace(options, variables=tuple(k for k in options.variables if k != keys[0]))
+        key, options = options.pick(tables, f"table of the R file {place.name}")
+        value = tables[key]
     if isinstance(value, xr.DataArray) and value.ndim == 2:
         value = value.to_pandas().rename_axis(index=None, columns=None)
     if isinstance(value, pd.DataFrame):

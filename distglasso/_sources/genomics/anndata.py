@@ -13,10 +13,10 @@ import pandas as pd
 import scipy.sparse as sp
 
 from distglasso._errors import InputError
-from distglasso._sources.arrays.sparse import compressed, sparse_blocks
 from distglasso._sources.common.labels import few, plain
 from distglasso._sources.common.slabs import Slab, is_dask
 from distglasso._sources.frames.columns import from_table
+from distglasso._sources.genomics.sparse import compressed
 from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 
@@ -45,14 +45,11 @@ def from_cells(matrix: Any, obs: Any, var: Any, options: ReadOptions, name: str)
             f"The matrix of {name} has shape {matrix.shape}, but there are {len(obs)} cells and "
             f"{len(var)} genes by name. Write it again."
         )
-    flip = _by_genes(options, name)
-    if sp.issparse(matrix):
-        matrix, obs, var = (matrix.T, var, obs) if flip else (matrix, obs, var)
-        matrix, flip = sparse_blocks(matrix, name), False
-    return from_table(matrix, var, {"": plain(obs)}, replace(options, transpose=flip), name)
+    options = replace(options, transpose=_by_genes(options, name))
+    return from_table(matrix, var, {"": plain(obs)}, options, name)
 
 
-def from_anndata(data: Any, options: ReadOptions, backed: Callable[[Any, str], Slab]) -> Source:
+def from_anndata(data: Any, options: ReadOptions, backed: Callable[..., Slab]) -> Source:
     """The object as it is now. Only a matrix that it has left in its file is read from there."""
     name = "the AnnData"
     available = ["X", *(f"layers/{key}" for key in data.layers)]
@@ -62,7 +59,7 @@ def from_anndata(data: Any, options: ReadOptions, backed: Callable[[Any, str], S
     if matrix is None:
         raise InputError(f"{name} has no X. Choose a layer with variable=: {few(available[1:])}.")
     if hasattr(node := getattr(matrix, "group", matrix), "file"):
-        matrix = backed(node, name)
+        matrix = backed(node, options.allow_unwritten, name)
     elif hasattr(matrix, "to_memory"):
         matrix = matrix.to_memory()
     elif not (is_dask(matrix) or sp.issparse(matrix)):
@@ -80,6 +77,12 @@ def stored_matrix(root: Any, path: str, slab: Callable[[str], Slab], name: str) 
         return slab(path)
     shape = attrs["shape"] if "shape" in attrs else attrs["h5sparse_shape"]
     return compressed(slab, path, shape, kind.startswith("csc"), name)
+
+
+def is_annotated(root: Any) -> bool:
+    """Whether `obs` and `var` are frames, and not arrays of observations and variances."""
+    frames = (root.get(key) for key in _AXES)
+    return all(f is not None and (not hasattr(f, "dtype") or f.dtype.names) for f in frames)
 
 
 def from_annotated_store(

@@ -1,19 +1,18 @@
 """The count matrices of 10x Genomics' Cell Ranger: cells are samples, and genes are features."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from distglasso._errors import InputError, warn
-from distglasso._sources.arrays.sparse import compressed
 from distglasso._sources.blocks import keep_features
 from distglasso._sources.common.labels import few, plain
 from distglasso._sources.common.places import Place, opening
 from distglasso._sources.common.slabs import Slab
 from distglasso._sources.genomics.anndata import from_cells
+from distglasso._sources.genomics.sparse import compressed
 from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 from distglasso._sources.tables.text import unpacked
@@ -43,15 +42,12 @@ def from_10x_hdf5(
     groups: list[Any], slab: Callable[[str], Slab], options: ReadOptions, name: str
 ) -> Source:
     # Before version 3 there was a group for each genome.
-    names = [group.name[1:] for group in groups]
-    chosen = [group for group in groups if group.name[1:] in options.variables] or groups
-    if len(chosen) > 1:
-        raise InputError(f"Choose a genome of {name} with variable= (--variable): {few(names)}.")
-    group, rest = chosen[0], tuple(key for key in options.variables if key not in names)
+    genomes = {group.name[1:]: group for group in groups}
+    key, options = options.pick(genomes, f"genome of {name}")
+    group = genomes[key]
     matrix = compressed(slab, group.name, group["shape"][...][::-1], False, name)
     genes = group["features/name" if "features" in group else "gene_names"][...]
     kinds = group["features/feature_type"][...] if "features" in group else ()
-    options = replace(options, variables=rest)
     return _genes(matrix, group["barcodes"][...], genes, kinds, options, name)
 
 

@@ -16,7 +16,6 @@ from distglasso._errors import InputError, warn
 from distglasso._extras import require
 from distglasso._sources.common import variables
 from distglasso._sources.common.fields import Field, from_fields
-from distglasso._sources.common.labels import few
 from distglasso._sources.common.places import Place, damaged, opening
 from distglasso._sources.common.slabs import Box, Slab, joined
 from distglasso._sources.common.values import Packing
@@ -31,9 +30,9 @@ _LOCK = threading.Lock()
 _RAW: Any = {f"decode_{what}": False for what in ("times", "timedelta", "coords")}
 _RAW |= dict.fromkeys(("mask_and_scale", "concat_characters", "create_default_indexes"), False)
 # What the library returns for values that were never written. Every byte is a value.
-_DEFAULT_FILLS: dict[str, float] = dict.fromkeys(("f4", "f8"), 9.969209968386869e36)
-_DEFAULT_FILLS |= {"i2": -32767, "i4": 1 - 2**31, "i8": 2 - 2**63}
-_DEFAULT_FILLS |= {"u2": 65535, "u4": 2**32 - 1, "u8": 2**64 - 2}
+DEFAULT_FILLS: dict[str, float] = dict.fromkeys(("f4", "f8"), 9.969209968386869e36)
+DEFAULT_FILLS |= {"i2": -32767, "i4": 1 - 2**31, "i8": 2 - 2**63}
+DEFAULT_FILLS |= {"u2": 65535, "u4": 2**32 - 1, "u8": 2**64 - 2}
 
 
 def _engine(place: Place) -> str:
@@ -91,8 +90,7 @@ def from_netcdf(places: Sequence[Place], options: ReadOptions, name: str) -> Sou
                 for file in (file for file in files if key in file.coords):
                     file.coords[key] = decode_coordinate(file.stored[key], use_cftime=True)
         along = next((d for d in first.samples if not _same(first, files[1], d)), first.samples[0])
-        for file in files[1:]:
-            _check_alike(first, file, along)
+        _check_alike(files, along)
         files = _in_order(files, along, name) if along in coords else files
         fields = [
             replace(f, array=joined([g.fields[i].array for g in files], f.dims.index(along)))
@@ -103,7 +101,7 @@ def from_netcdf(places: Sequence[Place], options: ReadOptions, name: str) -> Sou
             if along in coord.dims
             else coord
             for key, coord in coords.items()
-            if all(key in file.coords for file in files)
+            if along not in coord.dims or all(key in file.coords for file in files)
         }
     source = from_fields(fields, first.samples, coords, options, name)
     return replace(source, side_names=first.others)
@@ -130,7 +128,7 @@ def _survey(place: Place, options: ReadOptions) -> _File:
 
 def _field(place: Place, engine: str, path: str, stored: xr.Variable, paths: list[str]) -> Field:
     name = f"the variable {path!r} of {place.name}"
-    default = None if "_Unsigned" in stored.attrs else _DEFAULT_FILLS.get(stored.dtype.str[1:])
+    default = DEFAULT_FILLS.get(stored.dtype.str[1:])
     packing = Packing.from_attrs({"_FillValue": default, **stored.attrs}, stored.dtype, name)
     chunks = tuple(map(int, stored.encoding.get("chunksizes") or (1,) * stored.ndim))
     read = partial(_read, place, engine, path, packing)
@@ -143,34 +141,37 @@ def _same(first: _File, other: _File, key: Hashable) -> bool:
     return ours is theirs if ours is None or theirs is None else ours.equals(theirs)
 
 
-def _check_alike(first: _File, other: _File, along: Hashable) -> None:
-    def outline(file: _File) -> list[str]:
-        """The variables with their shapes and units, and the units of what runs along them."""
-        facts = []
-        for f, units in zip(file.fields, file.units, strict=True):
-            sizes = zip(f.dims, f.array.shape, strict=True)
-            shape = ", ".join(str(dim) if dim == along else f"{dim}={n}" for dim, n in sizes)
-            facts.append(f"{f.key}({shape}) {units * all(first.units + other.units)}".strip())
-        if (ticks := file.coords.get(along)) is not None:
-            calendar = next((getattr(t, "calendar", "") for t in ticks.values[:1]), "")
-            calendar = calendar.replace("proleptic_gregorian", "standard")
-            facts.append(f"{along} {ticks.attrs.get('units', calendar)}".strip())
-        return facts
+def _facts(file: _File, along: Hashable) -> Iterator[tuple[str, Any]]:
+    """What must be the same in all the files that state it."""
+    outline = []
+    for f, units in zip(file.fields, file.units, strict=True):
+        sizes = zip(f.dims, f.array.shape, strict=True)
+        shape = ", ".join(str(dim) if dim == along else f"{dim}={n}" for dim, n in sizes)
+        outline.append(f"{f.key}({shape})")
+        if units:
+            yield f"units of {f.key}", f"{f.key} in {units}"
+    if (ticks := file.coords.get(along)) is not None:
+        calendar = next((getattr(t, "calendar", "") for t in ticks.values[:1]), "")
+        calendar = calendar.replace("proleptic_gregorian", "standard")
+        outline.append(f"{along} {ticks.attrs.get('units', calendar)}".strip())
+    yield "outline", "; ".join(outline)
+    for key, coord in file.coords.items():
+        # A lone date, such as the start of a run, may change. A lone level or member may not.
+        if along not in coord.dims and (coord.dims or " since " not in str(file.stored[key].attrs)):
+            yield f"coordinate {key!r}", coord
 
-    # A lone date, such as the start of a run, may change. A lone level or member may not.
-    dated = [k for k, c in first.stored.items() if not c.dims and " since " in str(c.attrs)]
-    fixed = [key for key, c in first.coords.items() if along not in c.dims and key not in dated]
-    fixed = [key for key in fixed if first.coords[key].dims or key in other.coords]
-    if outline(first) != outline(other):
-        problem = f"it holds {few(outline(other))}, not {few(outline(first))}"
-    elif differing := [key for key in fixed if not _same(first, other, key)]:
-        problem = f"its coordinate {few(differing)} differs"
-    else:
-        return
-    raise InputError(
-        f"{other.name} does not continue {first.name} along {along!r}: {problem}. Narrow the "
-        "glob, or combine the files with xarray.open_mfdataset and fit the result."
-    )
+
+def _check_alike(files: list[_File], along: Hashable) -> None:
+    known: dict[str, tuple[_File, Any]] = {}
+    for file in files:
+        for what, fact in _facts(file, along):
+            first, old = known.setdefault(what, (file, fact))
+            if not (fact == old if (words := isinstance(fact, str)) else fact.equals(old)):
+                problem = f"it holds {fact!r}, not {old!r}" if words else f"its {what} differs"
+                raise InputError(
+                    f"{file.name} does not continue {first.name} along {along!r}: {problem}. "
+                    "Narrow the glob, or combine them with xarray.open_mfdataset and fit that."
+                )
 
 
 def _in_order(files: list[_File], along: Hashable, name: str) -> list[_File]:

@@ -1,5 +1,6 @@
-"""What a table's first rows show: its width, and which columns are labels."""
+"""What a table's first rows show: its width, its label columns, and how it writes numbers."""
 
+import re
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -8,12 +9,14 @@ from typing import Any
 import numpy as np
 
 from distglasso._errors import InputError, warn
-from distglasso._sources.common.number_text import Numbers, is_id_name, looks_numeric
+from distglasso._sources.common.number_text import Numbers, is_id_name, looks_numeric, trim
 from distglasso._sources.frames import columns as rules
 from distglasso._sources.options import ReadOptions
 from distglasso._sources.tables.cells import TIME_NAME, Row, column, extent, floats, integers, text
 from distglasso._sources.tables.header import find_header
-from distglasso._sources.tables.marks import number_format
+
+_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_OTHER = {".": ",", ",": "."}
 
 
 @dataclass(frozen=True)
@@ -67,8 +70,10 @@ def survey(head: list[Row], options: ReadOptions, name: str, separator: str | No
     taken = [*blank, *side.values(), *row_names]
     values, labels = _split(columns, names, taken, gaps, options, name)
     labels = list(dict.fromkeys(labels + row_names if options.dims else row_names + labels))
-    numbers = number_format(body, [*values, *side.values()], gaps, options, name, separator)
-    return Structure(start, names, width, values, labels, blank, numbers, side)
+    marks = _number_format(body, [*values, *side.values()], options, name, separator)
+    return Structure(
+        start, names, width, values, labels, blank, Numbers(*marks, gaps.missing), side
+    )
 
 
 def _split(
@@ -121,3 +126,40 @@ def _is_counter(cells: list[Any], title: str | None, first: bool) -> bool | None
     timed = title is not None and (not title or TIME_NAME.fullmatch(title))
     counts = len(cells) > 4 and whole and (steps == 1).all()
     return False if first and (counts or (timed and (steps >= 0).all())) else None
+
+
+def _number_format(
+    body: list[Row], values: list[int], options: ReadOptions, name: str, separator: str | None
+) -> tuple[str, str]:
+    """The decimal mark, and the one between thousands."""
+    decimal, thousands = options.table.get("decimal"), options.table.get("thousands")
+    if decimal not in (None, ".", ",") or thousands not in (None, "", ".", ",", " ", "'"):
+        raise InputError("The decimal mark is '.' or ','; the thousands mark may also be ' or ' '.")
+    if decimal and decimal == thousands:
+        raise InputError("The decimal and thousands marks are the same. Change one.")
+    decimal = decimal or _OTHER.get(thousands or "")
+    votes, grouping, doubts = Counter[str](), set(), dict[str, Any]()
+    for line, cells in body:
+        for j in values[:200]:
+            if j >= len(cells) or not isinstance(cells[j], str) or not looks_numeric(cells[j]):
+                continue
+            cell = trim(cells[j])
+            marks = re.findall("[.,]", cell)
+            if _AMBIGUOUS.fullmatch(cell):
+                doubts.setdefault(marks[0], (line, cell))
+            elif len(marks) > 1:
+                grouping.add(marks[0])
+                votes[_OTHER[marks[0]]] += 1
+            elif marks:
+                votes[marks[0]] += 1
+    if not decimal and votes:
+        decimal = votes.most_common(1)[0][0]
+    if not decimal and (doubt := doubts.get(",") or (separator == ";" and doubts.get("."))):
+        raise InputError(
+            f"Line {doubt[0]} of {name} holds {doubt[1]!r}, and nothing shows whether its mark "
+            "stands before decimals or thousands. Give --decimal or --thousands."
+        )
+    decimal = decimal or "."
+    if thousands is None:
+        thousands = _OTHER[decimal] if _OTHER[decimal] in grouping else ""
+    return decimal, thousands

@@ -13,7 +13,7 @@ from distglasso._errors import InputError
 from distglasso._settings import block_bytes
 from distglasso._sources.common.layout import STRETCH
 from distglasso._sources.common.places import damaged
-from distglasso._sources.common.slabs import Box
+from distglasso._sources.common.slabs import Box, along
 from distglasso._sources.common.values import float_dtype
 from distglasso._sources.zarr.local import Decoder, read_bytes
 
@@ -102,15 +102,10 @@ class ZarrSlab:
             if bare or not self.fill_is_missing:
                 self.refuse_unwritten(self._describe(index))
 
-    def _spans(self, box: Box) -> Iterator[tuple[Index, Box, Box]]:
-        """Each chunk that meets the box, with what they share as seen from each."""
-        pairs = zip(box, self.chunk, strict=True)
-        spans = (range(part.start // n, (part.stop - 1) // n + 1) for part, n in pairs)
-        for index in itertools.product(*spans):
-            region = tuple(
-                slice(i * n, (i + 1) * n) for i, n in zip(index, self.chunk, strict=True)
-            )
-            yield index, *_overlap(region, box)
+    def _spans(self, box: Box) -> Iterator[Any]:
+        """The index of each chunk that meets the box, and what they share as seen from each."""
+        for meets in itertools.product(*map(_meetings, box, self.chunk)):
+            yield tuple(zip(*meets, strict=True))
 
     def _decode(self, box: Box, out: Any) -> Iterator[tuple[Index, Box, np.ndarray]]:
         """Fill `out`, and yield the chunks that are absent."""
@@ -134,13 +129,15 @@ class ZarrSlab:
     def _stream(self, path: str, index: Index, inside: Box, target: Box, out: Any) -> None:
         # The checksum is at the end, so whoever reads a chunk's last values reads on to there.
         ends = np.minimum(self.chunk, self.shape - np.multiply(index, self.chunk))
-        for place, values in self.stored.pieces(path, self.piece_bytes):
-            if any(p.start >= i.stop < n for p, i, n in zip(place, inside, ends, strict=True)):
+        axis, wanted = self.stored.slowest, inside[self.stored.slowest]
+        shift = target[axis].start - wanted.start
+        for start, values in self.stored.pieces(path, self.piece_bytes):
+            if start >= wanted.stop < ends[axis]:
                 break
-            here, there = _overlap(place, inside)
-            if all(part.start < part.stop for part in here):
-                shifts = zip(there, target, strict=True)
-                out[*(slice(t.start + s.start, t.start + s.stop) for s, t in shifts)] = values[here]
+            low, high = max(start, wanted.start), min(start + values.shape[axis], wanted.stop)
+            if low < high:
+                part = values[along(inside, axis, slice(low - start, high - start))]
+                out[along(target, axis, slice(low + shift, high + shift))] = part
 
     def _through_zarr(self, box: Box, out: Any) -> Iterator[tuple[Index, Box, np.ndarray]]:
         """As `_decode`, for any store and codec."""
@@ -181,13 +178,8 @@ def unwritten(chunk: str, fill: Any = None) -> InputError:
     )
 
 
-def _overlap(first: Box, second: Box) -> tuple[Box, Box]:
-    """What two boxes share, counted from the corner of each."""
-
-    def within(box: Box, other: Box) -> Box:
-        pairs = zip(box, other, strict=True)
-        return tuple(
-            slice(max(0, b.start - a.start), min(a.stop, b.stop) - a.start) for a, b in pairs
-        )
-
-    return within(first, second), within(second, first)
+def _meetings(part: slice, length: int) -> Iterator[tuple[Any, ...]]:
+    """As `_spans`, along one axis with chunks of this length."""
+    for i in range(part.start // length, (part.stop - 1) // length + 1):
+        low, high = max(part.start, i * length), min(part.stop, (i + 1) * length)
+        yield i, *(slice(low - corner, high - corner) for corner in (i * length, part.start))

@@ -19,7 +19,7 @@ import numpy as np
 from numcodecs.compat import ensure_contiguous_ndarray
 
 from distglasso._errors import InputError
-from distglasso._sources.common.slabs import Box
+from distglasso._sources.common.slabs import Box, along
 
 _CODECS = {"zstd", "gzip", "blosc", "zlib", "lz4", "bz2", "crc32c"}
 _ZSTD = "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd"
@@ -127,21 +127,22 @@ class Decoder:
             raise ValueError(f"it holds {data.size:,} bytes instead of {self.nbytes:,}")
         out[...] = self._arranged(data, self.shape)[part]
 
-    def pieces(self, path: str, size: int) -> Iterator[tuple[Box, np.ndarray]]:
-        """Slices of a huge chunk of about `size` bytes, in stored order, each with its place."""
-        axis = next((a for a in self.order if self.shape[a] > 1), self.order[0])
-        length = self.shape[axis]
+    @property
+    def slowest(self) -> int:
+        return next((axis for axis in self.order if self.shape[axis] > 1), self.order[0])
+
+    def pieces(self, path: str, size: int) -> Iterator[tuple[int, np.ndarray]]:
+        """Slices of about `size` bytes along the slowest axis of a chunk, each with its start."""
+        length = self.shape[self.slowest]
         step = max(1, size * length // self.nbytes)
         with (gzip if self.steps[0]["id"] == "gzip" else import_module(_ZSTD)).open(path) as stream:
             for start in range(0, length, step):
-                box = [slice(0, n) for n in self.shape]
-                box[axis] = slice(start, min(length, start + step))
-                shape = [part.stop - part.start for part in box]
+                shape = along(self.shape, self.slowest, min(step, length - start))
                 data = stream.read(wanted := math.prod(shape) * self.dtype.itemsize)
                 # Reading past the end also verifies the checksum.
                 if len(data) < wanted or (start + step >= length and stream.read(1)):
                     raise ValueError(f"it does not hold {self.nbytes:,} bytes")
-                yield tuple(box), self._arranged(_bytes(data), shape)
+                yield start, self._arranged(_bytes(data), shape)
 
     def _arranged(self, data: np.ndarray, shape: Any) -> np.ndarray:
         stored = data.view(self.dtype).reshape([shape[axis] for axis in self.order])
@@ -149,7 +150,7 @@ class Decoder:
 
 
 def read_bytes(path: str, start: int, length: int) -> np.ndarray:
-    """Up to `length` bytes of a file; all of them for -1."""
+    """Up to `length` bytes of a file; all of them for -1. np.fromfile is slower on small ones."""
     with open(path, "rb") as file:
         size = os.fstat(file.fileno()).st_size
         data = np.empty(size if length < 0 else min(length, size), np.uint8)

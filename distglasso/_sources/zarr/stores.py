@@ -21,9 +21,10 @@ from distglasso._sources.common.fields import Field
 from distglasso._sources.common.places import Place, hide_secrets, opening
 from distglasso._sources.common.values import Packing
 from distglasso._sources.common.variables import Entry, decode_coordinate, from_entries, wanted_by
-from distglasso._sources.genomics.anndata import from_annotated_store
+from distglasso._sources.genomics.anndata import from_annotated_store, is_annotated
 from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
+from distglasso._sources.zarr.checked import StoreChecker
 from distglasso._sources.zarr.chunks import ZarrSlab
 
 DATA_VERSION = 1
@@ -131,11 +132,17 @@ def _from_node(node: Any, options: ReadOptions, name: str) -> Source:
         slab = ZarrSlab.of(array, own, options.allow_unwritten, packing.markers)
         return Field(key, dimension_names(array), slab, own, packing)
 
+    def coordinate(key: str) -> xr.Variable:
+        array, checker = arrays[key], StoreChecker(options.allow_unwritten)
+        # A chunk of zeros is usual among labels, but not among weights.
+        measured = key in options.side and array.dtype.kind == "f"
+        return _coordinate(array, checker.lazy(array) if measured else array)
+
     def slab(path: str) -> ZarrSlab:
         return ZarrSlab.of(node[path], f"{name}/{path}", options.allow_unwritten)
 
     with opening(name, "a Zarr store"):
-        if not lone and "var" in node and "obs" in node:
+        if not lone and is_annotated(node):
             return from_annotated_store(node, slab, options, name)
         arrays = {"data": node} if lone else dict(sorted(node.arrays()))
         paths = any("/" in str(key) for key in (*options.variables, *options.side))
@@ -148,7 +155,7 @@ def _from_node(node: Any, options: ReadOptions, name: str) -> Source:
                     arrays["../" * depth + key] = found
         entries = {key: _entry(array) for key, array in arrays.items()}
         attrs = {"distglasso_variable": "data"} if lone else dict(node.attrs)
-        source = from_entries(entries, attrs, field, partial(_coordinate, arrays), options, name)
+        source = from_entries(entries, attrs, field, coordinate, options, name)
     if not options.transpose and "feature" not in options.dims:
         ordinal = source.features["feature"].values[attrs.get("distglasso_ordinal", [])]
         labelled = source.labelled and attrs.get("distglasso_labelled") != 0
@@ -171,10 +178,9 @@ def _parents(node: Any) -> Iterator[Any]:
             return
 
 
-def _coordinate(arrays: dict[str, Any], key: str) -> xr.Variable:
-    array = arrays[key]
+def _coordinate(array: Any, stored: Any) -> xr.Variable:
     lazy = partial(da.from_array, chunks=array.chunks, name=False, meta=np.empty(0, array.dtype))
-    values = lazy(array) if array.size > _EAGER_COORDINATE else array[...]
+    values = lazy(stored) if array.size > _EAGER_COORDINATE else stored[...]
     dims, attrs = _entry(array).axes, cf_attrs(array)
     if array.dtype.kind in "TO":
         attrs.pop("_FillValue", None)

@@ -1,4 +1,7 @@
-"""Sparse matrices, made dense one block at a time."""
+"""Stored CSR and CSC matrices, as AnnData and 10x keep them.
+
+Read by hand for bounded memory, and to check their indices.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,37 +10,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from distglasso._errors import InputError
 from distglasso._sources.common import layout
-from distglasso._sources.common.dask_graphs import in_blocks
-from distglasso._sources.common.fields import from_array, sample_dims
 from distglasso._sources.common.places import damaged
 from distglasso._sources.common.slabs import Box, Slab, concatenate
-from distglasso._sources.common.values import check_exact, float_dtype, to_float
-from distglasso._sources.options import ReadOptions
-from distglasso._sources.source import Source
-
-
-def from_sparse(matrix: Any, options: ReadOptions, name: str = "the sparse matrix") -> Source:
-    if matrix.ndim != 2:
-        raise InputError(f"A table of samples by features is needed, but {name} is not 2-D.")
-    by_column = options.dims != ("sample",) and sample_dims(("dim_0", "dim_1"), options, name)
-    matrix = matrix.T if by_column == ("dim_1",) else matrix
-    return from_array(sparse_blocks(matrix, name), ReadOptions(variables=options.variables), name)
-
-
-def sparse_blocks(matrix: Any, name: str) -> Any:
-    """A Dask array whose tasks each carry only their own rows, still sparse."""
-    (n, p), dtype = matrix.shape, float_dtype(matrix.dtype, name)
-    layout.check_size(n, p, name)
-    matrix = sp.csr_array(matrix)
-    check_exact(matrix.data, name)
-    bounds = layout.cut(n, 1, layout.rows_per_block(p * dtype.itemsize))
-    return in_blocks(matrix.astype(dtype, copy=False), bounds, p, name)
+from distglasso._sources.common.values import float_dtype, to_float
 
 
 def compressed(slab: Callable[[str], Slab], path: str, shape: Any, csc: bool, name: str) -> Slab:
-    """A stored CSR or CSC matrix. It is read by hand for bounded memory, and to check it."""
+    """The matrix whose three arrays are under `path`, as a dense Slab."""
     data, indices, indptr = (slab(f"{path}/{key}") for key in ("data", "indices", "indptr"))
     dtype, order = float_dtype(data.dtype, name), -1 if csc else 1
     count, width = map(int, shape[::order])
