@@ -73,12 +73,10 @@ def main() -> None:
 
         huge = Path(folder) / "huge.zarr"
         zarr.create_array(huge, shape=(ROWS, P), chunks=(8000, P), dtype="float32")
+        steps = partial(summarise_rows, Plan.summarise), partial(merge_summaries, Plan.merge)
         building, (graph, _) = tools.timed(
             lambda: Passes(open_source(huge, allow_unwritten=True), Runner(), False).graph(
-                "pass",
-                partial(summarise_rows, Plan.summarise),
-                partial(merge_summaries, Plan.merge),
-                runs[-1].plan,
+                "pass", *steps, runs[-1].plan
             )
         )
 

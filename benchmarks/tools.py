@@ -2,6 +2,8 @@
 
 import argparse
 import os
+import shutil
+import subprocess
 import tempfile
 import threading
 import time
@@ -53,6 +55,15 @@ def store(scratch: Path, n: int, p: int) -> Path:
         scratch.mkdir(parents=True, exist_ok=True)
         dg.simulate(n, p, contamination=0.1, dtype="float32", store=path)
     return path
+
+
+def check_out(commit: str, folder: Path) -> None:
+    """That commit's package in `folder`, beside today's benchmarks."""
+    root = Path(__file__).parents[1]
+    archive = subprocess.check_output(["git", "archive", commit, "distglasso"], cwd=root)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    for name in "benchmarks", "tests":
+        shutil.copytree(root / name, folder / name)
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:

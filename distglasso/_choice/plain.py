@@ -79,12 +79,13 @@ class FirstStage:
         kappa = fitter.method.consistency_factor(report.log_mean_weight, p)
         alpha = reach / math.sqrt(effective) * math.exp(report.log_mean_power)
         spread = np.sqrt(kappa / start.precision.diagonal)
-        tol = min(0.05 / math.sqrt(effective), 1e-3)
+        # Far below the sampling error of a correlation.
+        tol = 0.05 / math.sqrt(effective)
 
         memory, name = memory_of(fitter, start), "plain first stage"
         for attempt in range(12):
             penalty = Penalty(f"{name} {attempt}", spread * memory**0.25, given.weights)
-            (fit,) = fitter.run([target := Target(alpha, penalty)], tol=tol)
+            (fit,) = fitter.run([target := Target(alpha, penalty)], rough=tol)
             if TOO_CONNECTED in fit.message:
                 alpha *= 1.3
                 continue

@@ -28,7 +28,7 @@ _CHEAP = 5e7
 _ROUGH_TOL = 2e-3
 # From this many rows for each of the sample's, work on the sample is cheap beside a pass.
 _LOOK_AHEAD = 8
-_DIAGONAL_STEPS = 2000
+_DIAGONAL_STEPS, _ROUGH_STEPS = 2000, 12
 
 
 @dataclass(frozen=True)
@@ -133,18 +133,21 @@ class Fitter:
         return fits[1:]
 
     def run(
-        self, targets: Sequence[Target], ahead: Target | None = None, tol: float = 0.0
+        self, targets: Sequence[Target], ahead: Target | None = None, rough: float = 0.0
     ) -> list[Fit]:
-        """Fit each target, to `tol` if that is looser than the call's. The shared reference is
-        taken at `ahead`, or at the middle one."""
+        """Fit each target. The shared reference is taken at `ahead`, or at the middle one.
+
+        A fit that is only a step on the way may stop at the residual `rough`, or after a few steps.
+        """
         stored = [self._saved(target) for target in targets]
         ready = self._ready(targets, stored)
         reference, self._spare_reference = self._spare_reference, None
-        if ahead is not None and None in stored and (rough := self._on_sample([ahead])[0]).usable:
-            reference = _reference_at(self._for_all_rows(rough.point, None), ahead.alpha)
-        problem = replace(
-            self._problem(targets[0].penalty), reference=reference, tol=max(tol, self.controls.tol)
-        )
+        if ahead is not None and None in stored and (guess := self._on_sample([ahead])[0]).usable:
+            reference = _reference_at(self._for_all_rows(guess.point, None), ahead.alpha)
+        problem = replace(self._problem(targets[0].penalty), reference=reference)
+        if rough:
+            steps = min(problem.max_iter, _ROUGH_STEPS)
+            problem = replace(problem, tol=max(rough, problem.tol), max_iter=steps)
         return self._run(ready, targets, problem, keep_reference=ahead is not None)
 
     def announce(self) -> None:
