@@ -28,6 +28,7 @@ _CHEAP = 5e7
 _ROUGH_TOL = 2e-3
 # From this many rows for each of the sample's, work on the sample is cheap beside a pass.
 _LOOK_AHEAD = 8
+_AMPLE_ROWS = 4000
 _DIAGONAL_STEPS, _ROUGH_STEPS = 2000, 12
 
 
@@ -138,6 +139,7 @@ class Fitter:
         """Fit each target. The shared reference is taken at `ahead`, or at the middle one.
 
         A fit that is only a step on the way may stop at the residual `rough`, or after a few steps.
+        Where a large pilot sample has given it good weights, it takes one step, and proves nothing.
         """
         stored = [self._saved(target) for target in targets]
         ready = self._ready(targets, stored)
@@ -148,6 +150,9 @@ class Fitter:
         if rough:
             steps = min(problem.max_iter, _ROUGH_STEPS)
             problem = replace(problem, tol=max(rough, problem.tol), max_iter=steps)
+            sample, model = self.table.sample, ready[0].precision
+            ample = len(sample) >= _AMPLE_ROWS and sample_suffices(self.method, model, len(sample))
+            problem = replace(problem, certify=not (self._rough and ample))
         return self._run(ready, targets, problem, keep_reference=ahead is not None)
 
     def announce(self) -> None:
@@ -244,7 +249,7 @@ class Fitter:
             exact_solves=True,
             pilot=table.sample if look_ahead and self.method.bounded else None,
         )
-        fits, problem = run_in_rounds(table, fits, problem, told, following)
+        fits, problem = run_in_rounds(table, fits, problem, told, following, not problem.certify)
         if keep_reference and not table.largest_component:
             self._spare_reference = problem.reference
         return fits

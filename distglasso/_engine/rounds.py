@@ -53,11 +53,12 @@ def run_in_rounds(
     problem: Problem,
     told: OnRound,
     following: Following | None = None,
+    once: bool = False,
 ) -> tuple[list[Fit], Problem]:
     """All fits share each read; then each solve is a task, or a single fit's runs on the driver.
 
-    With `following`, the first fit finds α_max and the others' penalties follow it. Also returns
-    the problem, which now has its reference.
+    With `following`, the first fit finds α_max and the others' penalties follow it. With `once`
+    a fit ends at its first step. Also returns the problem, which now has its reference.
     """
     fits, runner = list(fits), table.runner
     shared = sent = None
@@ -83,7 +84,7 @@ def run_in_rounds(
             calls = [(fits[i], moments, shared, pilot) for i, moments in work.items()]
             moved = runner.map("solve", _advance, calls)
         for i, fit in zip(work, moved, strict=True):
-            fits[i] = fit
+            fits[i] = fit.unconfirmed() if once else fit
         told(active, fits)
     return fits, problem
 

@@ -223,6 +223,13 @@ class Fit:
             point.weighting, point.pairs, point.calibration, reference.without_scatter(), shift
         )
 
+    def unconfirmed(self) -> "Fit":
+        """End at the step just taken, with no pass to check it. Its moments are the forecast."""
+        if not self.running or self.solved is None:
+            return self
+        scatter = Sufficient.from_vector(self.solved, self.point.pairs).scatter
+        return replace(self.ended(Status.STOPPED), scatter=scatter)
+
     def ended(self, status: Status, message: str = "") -> "Fit":
         """The fit with its outcome, less all that only a running fit needs."""
         point = self.point

@@ -1,0 +1,121 @@
+"""Tables too wide for a p × p array, at a size where the dense engine can check them."""
+
+import re
+
+import dask
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import distglasso as dg
+from tests import paper_loop as paper
+
+P, CHAIN = 300, 10
+
+
+@pytest.fixture(scope="module")
+def chains():
+    """Chains of ten features in shuffled order, with a tenth of the rows outliers."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((700, P))
+    for j in range(P):
+        if j % CHAIN:
+            X[:, j] = 0.6 * X[:, j - 1] + 0.8 * X[:, j]
+    X[:70] += 4
+    order = rng.permutation(P)
+    linked = (abs(order[:, None] - order) == 1) & (order[:, None] // CHAIN == order // CHAIN)
+    return X[:, order].astype("float32"), np.triu(linked)
+
+
+@pytest.fixture
+def as_wide(monkeypatch):
+    monkeypatch.setattr("distglasso._engine.tiles._TILE", 128)
+    monkeypatch.setattr("distglasso._engine.tiles._STRIP_CELLS", 128 * P)
+    monkeypatch.setattr("distglasso._engine.tiles._TASK_PAIRS", 0)
+    monkeypatch.setattr("distglasso._results.lazy._EAGER_CELLS", 0)
+    monkeypatch.setattr("distglasso._results.lazy._SIDE", 128)
+    return lambda **more: dask.config.set(
+        {"distglasso.dense-features": 100} | {f"distglasso.{k}": v for k, v in more.items()}
+    )
+
+
+@pytest.mark.parametrize("where", ["memory", "streamed", "cluster"])
+def test_a_wide_fit_is_the_dense_one(chains, as_wide, client, where):
+    X, _ = chains
+    dense = dg.fit(X, 0.3, gamma=0.02)
+    settings = {"sample_rows": 300, "block_size": "200kB"} if where == "streamed" else {}
+    with as_wide(**settings):
+        model = dg.fit(X, 0.3, gamma=0.02, client=client if where == "cluster" else None)
+    assert model.format_version == 2 and dense.n_edges > 200
+    assert_allclose(model.precision, dense.precision, atol=1e-5)
+    assert paper.residual(X, model) < 2e-6
+
+
+def test_a_wide_path_resumes_and_keeps_the_points_that_fit(chains, as_wide, tmp_path):
+    X, _ = chains
+    dense = dg.fit_path(X, 3, alpha_min_ratio=0.1, gamma=0.02)
+    with as_wide(largest_component=100), pytest.warns(dg.ConvergenceWarning, match="too large"):
+        path, again = (
+            dg.fit_path(X, 3, alpha_min_ratio=0.1, gamma=0.02, checkpoint=tmp_path / "state")
+            for _ in range(2)
+        )
+        dg.save(path, tmp_path / "path.zarr")
+    assert_allclose(path.alpha, dense.alpha, rtol=1e-5)
+    assert_allclose(path.precision[:2], dense.precision[:2], atol=1e-5)
+    assert path.n_edges[2] == -1 and again.precision.equals(path.precision)
+    assert dg.load(tmp_path / "path.zarr").identical(path)
+
+
+def test_the_refusal_names_an_alpha_that_works(chains, as_wide):
+    with as_wide(largest_component=40):
+        with pytest.raises(dg.InputError, match="too large for the memory") as refusal:
+            dg.fit(chains[0], 0.05)
+        (alpha,) = re.findall(r"alpha=([\d.]+)", str(refusal.value))
+        model = dg.fit(chains[0], float(alpha))
+    assert model.converged and model.n_edges > 200
+
+
+def test_the_plain_call_and_all_that_follows_it(chains, as_wide, tmp_path, monkeypatch):
+    X, truth = chains
+    with as_wide():
+        model = dg.fit(X)
+        with monkeypatch.context() as patch:
+            patch.setattr("distglasso._results.lazy._dense", lambda _: pytest.fail("made dense"))
+            dg.save(model, tmp_path / "model.zarr")
+            loaded = dg.load(tmp_path / "model.zarr")
+            table, scores = dg.edge_table(loaded), dg.score_samples(X, loaded)
+    assert loaded.identical(model) and paper.residual(X, model) < 2e-6
+    assert len(table) == model.n_edges and truth[table.source, table.target].sum() == truth.sum()
+    assert len(table) < 1.03 * truth.sum()
+    assert scores.outlier[:70].all() and scores.outlier[70:].mean() < 0.05
+    assert "precision" not in xr.open_zarr(tmp_path / "model.zarr")
+
+
+def test_edits_to_a_lazy_model_are_what_is_saved_and_listed(chains, as_wide, tmp_path):
+    with as_wide():
+        model = dg.fit(chains[0], 0.3)
+        strong = abs(model.partial_correlation) > 0.25
+        edited = model.assign(precision=model.precision.where(strong, 0))
+        dg.save(edited, tmp_path / "edited.zarr")
+        assert_array_equal(dg.load(tmp_path / "edited.zarr").precision, edited.precision)
+        assert 0 < len(dg.edge_table(edited)) == paper.edges(edited).sum() < model.n_edges
+        part = model.isel(feature=slice(50), feature_2=slice(50))
+        dg.save(part, tmp_path / "part.zarr")
+    assert_array_equal(xr.open_zarr(tmp_path / "part.zarr").precision, part.precision)
+
+
+def test_a_lost_chunk_of_a_sparse_model_is_noticed(chains, as_wide, tmp_path):
+    with as_wide():
+        dg.save(dg.fit(chains[0], 0.3), tmp_path / "model.zarr")
+    (tmp_path / "model.zarr/sparse/precision/value/c/0").unlink()
+    with pytest.raises(dg.InputError, match="incomplete"):
+        dg.load(tmp_path / "model.zarr")
+
+
+def test_gaps_in_a_wide_table(chains, as_wide):
+    X = np.where(np.random.default_rng(1).random((700, P)) < 0.1, np.nan, chains[0])
+    dense = dg.fit(X, 0.3, gamma=0.02, missing="keep")
+    with as_wide():
+        model = dg.fit(X, 0.3, gamma=0.02, missing="keep")
+    assert_allclose(model.precision, dense.precision, atol=1e-5)
