@@ -59,7 +59,8 @@ def main() -> None:
     f1 = 2 * true / (len(table) + len(order) // CHAIN * (CHAIN - 1))
     print(
         f"p = {args.features:,}: {seconds:.1f} s, {seconds / bare:.2f} bare products of {bare:.1f} "
-        f"s; peak {peak / 1e9:.2f} GB; {len(table):,} edges, F1 {f1:.3f}, KKT {float(model.kkt):.0e}"
+        f"s; peak {peak / 1e9:.2f} GB; {len(table):,} edges, F1 {f1:.3f}, "
+        f"KKT {float(model.kkt):.0e}"
     )
 
 

@@ -20,9 +20,9 @@ from distglasso._sources.blocks import as_dask
 from distglasso._sources.common import layout
 from distglasso._sources.common.dask_graphs import lives_on_cluster
 from distglasso._sources.common.labels import plain
+from distglasso._sources.common.options import ReadOptions
 from distglasso._sources.common.variables import VARIABLE_ATTR
 from distglasso._sources.opening import open_with
-from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 from distglasso._sources.zarr.stores import DATA_VERSION
 from distglasso._version import __version__

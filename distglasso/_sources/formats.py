@@ -11,13 +11,13 @@ from distglasso._errors import InputError
 from distglasso._sources.arrays.numpy_files import from_npy, from_npz
 from distglasso._sources.blocks import stacked
 from distglasso._sources.common.labels import few
+from distglasso._sources.common.options import ReadOptions
 from distglasso._sources.common.places import Place, opening
 from distglasso._sources.frames import parts, programs
 from distglasso._sources.frames.parquet import from_parquet
 from distglasso._sources.genomics.tenx import from_10x_folder
 from distglasso._sources.hdf5 import from_hdf5, is_netcdf
 from distglasso._sources.netcdf.files import from_netcdf
-from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 from distglasso._sources.tables.excel import from_excel
 from distglasso._sources.tables.text import compression, from_text, unpacked

@@ -16,13 +16,13 @@ from distglasso._extras import require
 from distglasso._sources.arrays.numpy_files import from_numpy
 from distglasso._sources.common.fields import Field
 from distglasso._sources.common.labels import plain
+from distglasso._sources.common.options import ReadOptions
 from distglasso._sources.common.places import Place, damaged, opening
 from distglasso._sources.common.slabs import Box, Slab
 from distglasso._sources.common.values import Packing, is_real
 from distglasso._sources.common.variables import Entry, decode_coordinate, from_entries
 from distglasso._sources.genomics.anndata import from_annotated_store, is_annotated, stored_matrix
 from distglasso._sources.genomics.tenx import from_10x_hdf5
-from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 from distglasso._sources.zarr.chunks import unwritten
 

@@ -12,12 +12,12 @@ from distglasso._errors import InputError
 from distglasso._sources.arrays.numpy_files import from_numpy
 from distglasso._sources.arrays.xarrays import from_dask, from_xarray
 from distglasso._sources.common.fields import from_array
+from distglasso._sources.common.options import ReadOptions
 from distglasso._sources.formats import from_paths
 from distglasso._sources.frames.dataframes import from_dask_frame, from_frame
 from distglasso._sources.frames.parquet import from_arrow
 from distglasso._sources.genomics.anndata import from_anndata
 from distglasso._sources.hdf5 import backed_matrix
-from distglasso._sources.options import ReadOptions
 from distglasso._sources.side import with_side
 from distglasso._sources.source import Source
 

@@ -11,11 +11,11 @@ from numpy.lib import format as npy
 from distglasso._errors import InputError
 from distglasso._sources.common.fields import from_array
 from distglasso._sources.common.labels import plain
+from distglasso._sources.common.options import ReadOptions
 from distglasso._sources.common.places import Place, opening
 from distglasso._sources.common.raw import RawSlab, truncated
 from distglasso._sources.frames.columns import frame_values
 from distglasso._sources.frames.dataframes import from_frame
-from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 
 # NumPy's own limit is too low for the names of a wide table.

@@ -11,11 +11,11 @@ from distglasso._errors import InputError
 from distglasso._sources.blocks import map_blocks
 from distglasso._sources.common.fields import Field, from_array, from_fields, sample_dims
 from distglasso._sources.common.labels import few, plain, spell
+from distglasso._sources.common.options import ReadOptions
 from distglasso._sources.common.slabs import Box, Slab, is_dask
 from distglasso._sources.common.values import Packing, float_dtype
 from distglasso._sources.common.variables import Entry, choose
 from distglasso._sources.netcdf.files import DEFAULT_FILLS
-from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 from distglasso._sources.zarr.checked import StoreChecker, original_of, refuse_lost_samples
 

@@ -15,10 +15,10 @@ from distglasso._errors import InputError, warn
 from distglasso._sources.common import labels, layout
 from distglasso._sources.common.dask_graphs import flattened, in_blocks, lives_on_cluster
 from distglasso._sources.common.labels import few
+from distglasso._sources.common.options import ReadOptions
 from distglasso._sources.common.raw import stage
 from distglasso._sources.common.slabs import boxes, concatenate, is_dask
 from distglasso._sources.common.values import Packing, check_exact, to_float
-from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Reader, Source
 
 

@@ -15,8 +15,8 @@ import xarray as xr
 from distglasso._errors import InputError
 from distglasso._sources.common.fields import Field, from_array, from_fields, sample_dims
 from distglasso._sources.common.labels import few
+from distglasso._sources.common.options import ReadOptions
 from distglasso._sources.common.values import float_dtype, is_real
-from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 
 VARIABLE_ATTR = "distglasso_variable"

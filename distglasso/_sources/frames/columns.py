@@ -16,8 +16,8 @@ from distglasso._errors import InputError, warn
 from distglasso._sources.common.fields import Field, from_fields
 from distglasso._sources.common.labels import NAME_ATTR, few, plain, sample_name
 from distglasso._sources.common.number_text import Numbers, is_id_name
+from distglasso._sources.common.options import ReadOptions
 from distglasso._sources.common.values import check_exact, float_dtype, is_real
-from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 
 

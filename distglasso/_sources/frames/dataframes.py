@@ -9,9 +9,9 @@ import pandas as pd
 from distglasso._sources.common.dask_graphs import by_parts
 from distglasso._sources.common.labels import plain
 from distglasso._sources.common.layout import check_size
+from distglasso._sources.common.options import ReadOptions
 from distglasso._sources.frames import columns as rules
 from distglasso._sources.frames.columns import Roles, frame_values, from_table, row_labels
-from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 
 _LAZY = "the Dask DataFrame"

@@ -15,11 +15,11 @@ from distglasso._sources.common import layout
 from distglasso._sources.common.dask_graphs import by_parts
 from distglasso._sources.common.labels import few
 from distglasso._sources.common.number_text import is_id_name
+from distglasso._sources.common.options import ReadOptions
 from distglasso._sources.common.places import Place, damaged, opening
 from distglasso._sources.common.slabs import Box, Slab, joined
 from distglasso._sources.frames import columns as rules
 from distglasso._sources.frames.dataframes import from_frame, join
-from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 
 # Longer label columns are read only if somebody asks for them.

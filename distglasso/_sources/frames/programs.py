@@ -11,9 +11,9 @@ import xarray as xr
 from distglasso._errors import InputError
 from distglasso._extras import require
 from distglasso._sources.common.fields import from_array
+from distglasso._sources.common.options import ReadOptions
 from distglasso._sources.common.places import Place, opening
 from distglasso._sources.frames.dataframes import from_frame
-from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 
 # Each kind but R ends in the name of pyreadstat's reader.

@@ -14,10 +14,10 @@ import scipy.sparse as sp
 
 from distglasso._errors import InputError
 from distglasso._sources.common.labels import few, plain
+from distglasso._sources.common.options import ReadOptions
 from distglasso._sources.common.slabs import Slab, is_dask
 from distglasso._sources.frames.columns import from_table
 from distglasso._sources.genomics.sparse import compressed
-from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 
 _AXES = {"obs": "sample", "var": "feature"}

@@ -9,11 +9,11 @@ import pandas as pd
 from distglasso._errors import InputError, warn
 from distglasso._sources.blocks import keep_features
 from distglasso._sources.common.labels import few, plain
+from distglasso._sources.common.options import ReadOptions
 from distglasso._sources.common.places import Place, opening
 from distglasso._sources.common.slabs import Slab
 from distglasso._sources.genomics.anndata import from_cells
 from distglasso._sources.genomics.sparse import compressed
-from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 from distglasso._sources.tables.text import unpacked
 

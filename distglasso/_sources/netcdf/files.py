@@ -16,12 +16,12 @@ from distglasso._errors import InputError, warn
 from distglasso._extras import require
 from distglasso._sources.common import variables
 from distglasso._sources.common.fields import Field, from_fields
+from distglasso._sources.common.options import ReadOptions
 from distglasso._sources.common.places import Place, damaged, opening
 from distglasso._sources.common.slabs import Box, Slab, joined
 from distglasso._sources.common.values import Packing
 from distglasso._sources.common.variables import Entry, decode_coordinate, select
 from distglasso._sources.netcdf.truncation import check_complete
-from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 
 # The NetCDF and HDF5 libraries are not thread-safe, not even for opening and closing.

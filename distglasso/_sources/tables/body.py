@@ -16,9 +16,9 @@ import psutil
 
 from distglasso._errors import InputError, warn
 from distglasso._sources.common.number_text import Numbers, looks_numeric
+from distglasso._sources.common.options import ReadOptions
 from distglasso._sources.common.raw import RawSlab, scratch_file
 from distglasso._sources.frames.columns import from_table
-from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 from distglasso._sources.tables.cells import HEAD_ROWS, Row, extent, integers, is_comment, text
 from distglasso._sources.tables.structure import Structure, survey

@@ -11,8 +11,8 @@ from distglasso._errors import InputError
 from distglasso._extras import require
 from distglasso._sources.common.labels import few
 from distglasso._sources.common.number_text import looks_numeric
+from distglasso._sources.common.options import ReadOptions
 from distglasso._sources.common.places import Place, opening
-from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 from distglasso._sources.tables.body import from_rows
 from distglasso._sources.tables.cells import HEAD_ROWS, Row

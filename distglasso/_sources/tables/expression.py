@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from distglasso._errors import InputError, warn
-from distglasso._sources.options import ReadOptions
+from distglasso._sources.common.options import ReadOptions
 from distglasso._sources.source import Source
 from distglasso._sources.tables.body import from_rows
 from distglasso._sources.tables.cells import Row, extent

@@ -10,8 +10,8 @@ import numpy as np
 
 from distglasso._errors import InputError, warn
 from distglasso._sources.common.number_text import Numbers, is_id_name, looks_numeric, trim
+from distglasso._sources.common.options import ReadOptions
 from distglasso._sources.frames import columns as rules
-from distglasso._sources.options import ReadOptions
 from distglasso._sources.tables.cells import TIME_NAME, Row, column, extent, floats, integers, text
 from distglasso._sources.tables.header import find_header
 

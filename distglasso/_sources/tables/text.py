@@ -17,8 +17,8 @@ from charset_normalizer.utils import identify_sig_or_bom
 
 from distglasso._errors import InputError, warn
 from distglasso._sources.common.number_text import Numbers, looks_numeric, trim
+from distglasso._sources.common.options import ReadOptions
 from distglasso._sources.common.places import Place, opening
-from distglasso._sources.options import ReadOptions
 from distglasso._sources.source import Source
 from distglasso._sources.tables.body import from_rows
 from distglasso._sources.tables.cells import HEAD_ROWS, Row

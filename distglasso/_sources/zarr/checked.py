@@ -20,6 +20,7 @@ from distglasso._sources.common.dask_graphs import under_new_keys
 from distglasso._sources.common.places import Place, damaged
 from distglasso._sources.common.values import Packing, is_real
 from distglasso._sources.netcdf.truncation import check_complete
+from distglasso._sources.zarr import nodes
 from distglasso._sources.zarr.chunks import ZarrSlab, select_checked, unwritten
 
 # A NaN of our own stands for unwritten values that count as missing. It survives indexing and
@@ -94,35 +95,31 @@ class StoreChecker:
         return array
 
     def _checked(self, array: Any) -> Any:
-        from distglasso._sources.zarr import stores
-
         if not is_real(array.dtype) or not array.ndim:
             return array
-        name, fresh = stores.describe(array), stores.reopen(array)
+        name, fresh = nodes.describe(array), nodes.reopen(array)
         if getattr(fresh, "shape", None) != array.shape or fresh.dtype != array.dtype:
             raise InputError(f"{name} was rewritten after it was opened. Open it again.")
-        packing = Packing.from_attrs(stores.cf_attrs(fresh), fresh.dtype, name)
-        if packing != Packing.from_attrs(stores.cf_attrs(array), array.dtype, name):
+        packing = Packing.from_attrs(nodes.cf_attrs(fresh), fresh.dtype, name)
+        if packing != Packing.from_attrs(nodes.cf_attrs(array), array.dtype, name):
             raise InputError(f"{name} was packed anew after it was opened. Open it again.")
-        axes = [i for i, d in enumerate(stores.dimension_names(fresh)) if d in self.sample_dims]
+        axes = [i for i, d in enumerate(nodes.dimension_names(fresh)) if d in self.sample_dims]
         slab = ZarrSlab.of(fresh, name, self.allow_unwritten, packing.markers)
         self.slab = slab = replace(slab, sample_axes=tuple(axes))
         if slab.fill_is_missing and slab.dtype.kind == "f" and not self.allow_unwritten:
             self.marked = name
             slab = replace(slab, fill=np.uint32(_MARK).view(np.float32).astype(slab.dtype))
-        self._masks_zero = stores.zero_is_masked(fresh) and 0 not in packing.markers
+        self._masks_zero = nodes.zero_is_masked(fresh) and 0 not in packing.markers
         return Checked(slab, fresh)
 
     def _restore_zeros(self, wrapper: Any) -> None:
-        from distglasso._sources.zarr.stores import warn_zeros
-
         step = getattr(wrapper, "func", None)
         if self._masks_zero and isinstance(step, partial):
             markers = step.keywords.get("encoded_fill_values", ())
             if 0 in markers:
                 wrapper.func = partial(step, encoded_fill_values={m for m in markers if m != 0})
                 self.zeros_restored = True
-                warn_zeros(self.slab.name)
+                nodes.warn_zeros(self.slab.name)
 
     def graph(self, array: Any) -> Any:
         """For a Dask array that may be computed from any number of stores."""
