@@ -14,7 +14,7 @@ from distglasso._api.arguments import choice, number
 from distglasso._api.fitted import Fitted, one_model, open_for
 from distglasso._api.options import Progress, Reading
 from distglasso._api.session import showing
-from distglasso._choice.diagnostics import q_value_note
+from distglasso._choice.diagnostics import overfit_note, q_value_note
 from distglasso._choice.unshrinking import unshrunk
 from distglasso._engine.inquiry import MOST_FEATURES, pairs_to_test
 from distglasso._engine.passes import Passes
@@ -25,6 +25,7 @@ from distglasso._engine.screening import Findings
 from distglasso._engine.table import merge_summaries, summarise_rows
 from distglasso._engine.threads import one_blas_thread
 from distglasso._errors import InputError, warn
+from distglasso._progress import Update
 from distglasso._statistics.evidence import Evidence, Inquiry, weigh_evidence
 from distglasso._statistics.serial import Windows
 
@@ -103,7 +104,8 @@ def edge_tests(
     opened, fitted = open_for(data, model, reading, sample_weight, covariates)
     with showing(progress) as tell, one_blas_thread():
         evidence = _evidence(opened.input, model, fitted, pairs == "all", runner, tell)
-    if note := q_value_note(evidence, "common factor" in model.attrs.get("notes", "")):
+    note = q_value_note(evidence, "common factor" in model.attrs.get("notes", ""))
+    if note := note or overfit_note(evidence, len(fitted.weighting.precision.pairs)):
         warn(note)
 
     labels, tested = model["feature"].values, evidence.pairs
@@ -149,18 +151,19 @@ def _evidence(
     windows = Windows.of(source.n_samples, p)
     inquiry = Inquiry(fitted.method, weighting, shift, pairs, windows, found.coarse)
     steps = partial(summarise_rows, Inquiry.summarise), partial(merge_summaries, Inquiry.merge)
+    tell(Update(passes.stage, number=1))
     sums = passes.reduce("evidence", *steps, (inquiry, scaling))
     if not (sums.totals[2] > 0 and sums.totals[1] ** 2 >= 3 * sums.totals[2]):
         raise InputError(
             "Hardly any of these samples has weight under the model, so they cannot test it. "
             "Give the data that it was fitted on, in the same units."
         )
-    evidence = weigh_evidence(inquiry, sums, ordinary, found.multiplicity)
-    if "independent_samples" in model:
-        return evidence
-    if every and sums.unseen is None and weighting.loadings is None:
+    plain = "independent_samples" in model
+    again = not plain and every and sums.unseen is None and weighting.loadings is None
+    evidence = weigh_evidence(inquiry, sums, ordinary, found.multiplicity, shrunk=again)
+    if again:
         return unshrunk(evidence, inquiry, sums)
-    if not model.attrs.get("refit"):
+    if not plain and not model.attrs.get("refit"):
         warn(
             "A penalty has shrunk this model, and with gaps, factors or so many features the tests "
             "cannot undo all of that. Test a model from the plain call, or one with refit=True."

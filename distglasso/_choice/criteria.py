@@ -43,6 +43,9 @@ def ebic_size(edges: int, p: int, n: float) -> float:
 class Criterion(ABC):
     """A score for each α. Lower scores are better."""
 
+    # Whether a fit scores better for explaining the outliers too.
+    rewards_outliers = False
+
     def __init__(self, fitter: Fitter):
         self.fitter = fitter
         # The subsets to fit beside all the rows, and the share of the rows in each.
@@ -79,6 +82,8 @@ class Ebic(Criterion):
 
 class CrossValidation(Criterion):
     """The held-out γ-likelihood, at one γ for every α."""
+
+    rewards_outliers = True
 
     def __init__(self, fitter: Fitter, folds: int, contiguous: bool, seed: int):
         super().__init__(fitter)

@@ -16,7 +16,7 @@ from distglasso._statistics.evidence import Evidence, benjamini_hochberg
 GATE = 0.05
 # An edge needs this |z| and q-value, or the smaller q-value that excuses it. The larger one is
 # lenient as most pairs that it would pass are not among EBIC's.
-_LEAST_Z, _MOST_Q, _EXCUSE = 2.5, 0.7, 0.1
+_LEAST_Z, _MOST_Q, _EXCUSE = 2.5, 0.55, 0.1
 # With more neighbours than this, the chosen graph misfits too much to stand in for the data.
 _MOST_NEIGHBOURS = 2
 

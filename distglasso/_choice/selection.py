@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distglasso._choice.criteria import Criterion, Score
+from distglasso._choice.diagnostics import Intruders
 from distglasso._choice.stages import Estimate, first_stages
 from distglasso._engine.fitter import Fitter, Target, require_usable
 from distglasso._errors import CollapseError, InputError
@@ -34,6 +35,7 @@ class _Trial(NamedTuple):
     alpha: float
     fit: Fit
     score: Score
+    parts: Sequence[Fit]
     # The fits at this α, of all rows or of a part, that gave no model.
     failures: list[Fit]
 
@@ -81,12 +83,21 @@ def select(
             end = "an α at which fits fail"
             break
 
+    cautions = list(criterion.cautions)
+    if jump := criterion.rewards_outliers and _jump(fitter, candidates, criterion):
+        count, intruders = jump
+        cautions.append(
+            f"The search stopped above alpha={candidates[count].alpha:.4g}, where the fit takes in "
+            f"{intruders.describe()}. So the graph may lack edges. {intruders.way_out()}"
+        )
+        candidates = candidates[:count]
+
     values = np.array([seen.score.value for seen in candidates])
     failures = [fit for seen in candidates for fit in seen.failures]
     collapsed = [fit for fit in failures if fit.status is Status.COLLAPSED]
     nothing = np.isnan(values).all()
     best = 0 if nothing else criterion.best(values)
-    cut_short = nothing or (np.isnan(values[best + 1 :]).all() and not full)
+    cut_short = nothing or (np.isnan(values[best + 1 :]).all() and not full and not jump)
     if collapsed and (nothing or (cut_short and fitter.least_share)):
         raise CollapseError(collapsed[0].message)
     if nothing:
@@ -113,7 +124,26 @@ def select(
         for one in candidates
     ]
     estimate = Estimate(winner.alpha, winner.fit, penalty)
-    return Selection(estimate, listed, winner.score.frequency, notes, criterion.cautions)
+    return Selection(estimate, listed, winner.score.frequency, notes, cautions)
+
+
+def _jump(
+    fitter: Fitter, trials: Sequence[_Trial], criterion: Criterion
+) -> tuple[int, Intruders] | None:
+    """If the best α takes in a cluster that larger ones leave out: how many do, and the cluster."""
+    values = np.array([trial.score.value for trial in trials])
+    if np.isnan(values).all():
+        return None
+    best = trials[criterion.best(values)]
+    # The fold's fit that finds the fewest outliers is the likeliest to have jumped.
+    suspects = [best.fit, min(best.parts, key=lambda fit: fit.report.contamination)]
+    intruders = next(filter(None, (Intruders.of(fitter, fit) for fit in suspects)), None)
+    if intruders is None:
+        return None
+    for count, trial in enumerate(trials):
+        if any(fit.usable and intruders.are_in(fit) for fit in (trial.fit, *trial.parts)):
+            return None if np.isnan(values[:count]).all() else (count, intruders)
+    return None
 
 
 def _candidates(
@@ -146,4 +176,4 @@ def _candidates(
         scores = criterion.score(whole, parts)
         for alpha, fit, own_fits, score in zip(alphas, whole, parts, scores, strict=True):
             failures = [one for one in (fit, *own_fits) if not one.usable]
-            yield _Trial(alpha, fit, score if fit.usable else Score(), failures)
+            yield _Trial(alpha, fit, score if fit.usable else Score(), own_fits, failures)

@@ -24,9 +24,11 @@ def unshrunk(evidence: Evidence, inquiry: Inquiry, sums: Sums) -> Evidence:
         return evidence
     kappa = inquiry.method.consistency_factor(math.log(total / count) + inquiry.shift, p)
     products = Symmetric(sums.products[0, :p], pairs, sums.products[0, p:]).dense()
-    inverse = np.linalg.inv(inquiry.weighting.precision.dense())
+    model = inquiry.weighting.precision.dense()
+    inverse = np.linalg.inv(model)
     scatter = inverse @ products @ inverse / (total * kappa)
-    scatter /= np.sqrt(np.outer(scatter.diagonal(), scatter.diagonal()))
+    units = np.sqrt(np.outer(scatter.diagonal(), scatter.diagonal()))
+    scatter /= units
 
     rows = max(evidence.effective_samples / evidence.serial, 2.0)
     penalty = Symmetric(np.zeros(p), pairs, np.full(len(pairs), noise_reach(p) / math.sqrt(rows)))
@@ -37,8 +39,13 @@ def unshrunk(evidence: Evidence, inquiry: Inquiry, sums: Sums) -> Evidence:
             Symmetric.from_dense(scatter, penalty.pairs), penalty, precision, 1e-4
         ).precision
     sparse, diagonal = precision.sparse(), precision.diagonal
-    estimate = Symmetric.from_dense(2 * precision.dense() - sparse @ scatter @ sparse, pairs)
+    sandwich = sparse @ scatter @ sparse
+    tilted, power = 2 * precision.dense() - sandwich, inquiry.method.power
+    # The weights have added γ times the model's Ω to the rows' own.
+    estimate = Symmetric.from_dense((1 + power) * tilted - power * model * units, pairs)
     estimate = replace(estimate, diagonal=np.maximum(estimate.diagonal, diagonal / 4))
     ideal = diagonal[pairs.rows] * diagonal[pairs.cols] + precision.on(pairs).values ** 2
     found = replace(evidence, estimate=estimate, gaussian=ideal / evidence.effective_samples)
-    return replace(found, crowding=float(np.median(np.abs(found.z)) / ndtri(0.75)))
+    crowding = float(np.median(np.abs(found.z)) / ndtri(0.75))
+    collinearity = float(np.median(diagonal**2 / sandwich.diagonal()))
+    return replace(found, crowding=crowding, collinearity=collinearity)

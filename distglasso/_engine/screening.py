@@ -13,7 +13,13 @@ import numpy as np
 from distglasso._errors import InputError, listing
 from distglasso._statistics.dependence import Screen, is_square_symmetric
 from distglasso._statistics.marginals import median_and_spread
-from distglasso._statistics.repeats import Repeats, Tally, agree_by_chance, identities
+from distglasso._statistics.repeats import (
+    Repeats,
+    Tally,
+    agree_by_chance,
+    coarse_multiplicity,
+    identities,
+)
 from distglasso._statistics.side import Rows
 
 
@@ -58,12 +64,10 @@ def screen_rows(found: Findings, pilot: Rows, tally: Tally | None, tallied: floa
     if weighted:
         return pilot
     if found.coarse:
-        found.multiplicity = times = (
-            int(np.gcd.reduce(tally.counts)) if len(tally.counts) > 9 else 1
-        )
+        found.multiplicity = times = coarse_multiplicity(pilot, tally)
         if times > 1 and (found.acts or len(hashes) == n):
             did = "They count once." if found.acts else "The fit takes them for new samples."
-            found.notes.append(f"Every row is repeated {times} times. {did}")
+            found.notes.append(f"A typical sample is repeated {times:.3g} times. {did}")
         return pilot
 
     if not found.acts:

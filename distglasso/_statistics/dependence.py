@@ -45,6 +45,10 @@ class Screen:
         sizes = np.einsum("ij,ij->i", z, z)
         weights = 1 / np.maximum(sizes, np.quantile(sizes, 0.75) + 1e-300)
         weights[np.abs(z).max(axis=1) > 1e3 * np.sqrt(np.median(sizes) + 1)] = 0
+        if p >= 5 and np.count_nonzero(z) > 0.9 * z.size:
+            # A row that is wild in most features need not keep to the others' relations.
+            wild = np.count_nonzero(np.abs(z) > 2, axis=1) > p / 2
+            weights[wild] *= wild.mean() > 0.45
         weights /= weights.sum()
         z -= weights @ z
         z *= np.sqrt(weights)[:, None]
@@ -64,7 +68,7 @@ class Screen:
         if closed or self._closes(left):
             found.compositions.extend([] if closed else [left.copy()])
             left.pop()
-        if m > 2 * len(left) + 10 and len(left) <= _MOST_FEATURES:
+        if np.count_nonzero(self._weights) > 1.5 * len(left) + 10 and len(left) <= _MOST_FEATURES:
             correlation = self._z.T @ self._z
             while self._sums(correlation, left, found):
                 pass
@@ -184,9 +188,22 @@ def is_square_symmetric(values: np.ndarray) -> bool:
     with np.errstate(all="ignore"):
         scaled = matrix / np.sqrt(np.outer(diagonal, diagonal))
         upper, lower = scaled[np.triu_indices(len(few), 1)], scaled.T[np.triu_indices(len(few), 1)]
-        if np.isnan(upper).all() != np.isnan(lower).all():
+        blank = [
+            np.isnan(half).all() or (len(few) > 3 and not half.any()) for half in (upper, lower)
+        ]
+        if blank[0] != blank[1]:
             return bool(np.nanmax(np.abs(scaled)) <= 1.01)
         return bool((np.abs(upper - lower) <= 1e-3).all())
+
+
+def leading_components(z: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The largest eigenvalues of zᵀz, and a line of the rows' scores for each, of unit length."""
+    # A few steps of subspace iteration find them well enough.
+    basis = np.random.default_rng(0).standard_normal((len(z), min(count, *z.shape)))
+    for _ in range(4):
+        basis = np.linalg.qr(z @ (z.T @ basis.astype(z.dtype)))[0]
+    turn, roots, _ = np.linalg.svd(basis.T @ z, full_matrices=False)
+    return roots**2, (basis @ turn).T
 
 
 def strong_factors(z: np.ndarray, independent: float) -> int:
@@ -194,11 +211,7 @@ def strong_factors(z: np.ndarray, independent: float) -> int:
     p = z.shape[1]
     if p < 10 or len(z) < 10:
         return 0
-    # A few steps of subspace iteration find the leading eigenvalues well enough.
-    basis = np.random.default_rng(0).standard_normal((len(z), min(14, p, len(z))))
-    for _ in range(4):
-        basis = np.linalg.qr(z @ (z.T @ basis))[0]
-    values = np.linalg.svd(basis.T @ z, compute_uv=False) ** 2
+    values = leading_components(z, 14)[0]
     noise = (1 + math.sqrt(p / independent)) ** 2
     large = values[:-1] > max(1.5 * noise, 0.04 * p, 3)
     apart = (values[:-1] > 2.6 * values[1:]) | (values[:-1] > max(20, 0.1 * p))

@@ -25,6 +25,8 @@ from distglasso._statistics.serial import Series, Windows, spectra
 
 # A pair's own K counts as much as the typical one at this many independent rows.
 _PRIOR_ROWS = 100
+# Independent rows that the mean and a feature's neighbours use up. Under long memory they are few.
+_SPENT_ROWS = 4
 
 
 class Sums(NamedTuple):
@@ -32,6 +34,8 @@ class Sums(NamedTuple):
     totals: np.ndarray
     # Σw y, Σw² y² and Σw² y for y = u_j u_k: the diagonal, then the pairs.
     products: np.ndarray
+    # Σw z² for each feature.
+    variances: np.ndarray
     # With gaps, on the same entries: the weight of rows that lack either feature, and Σw Ω_MM⁻¹.
     lacking: np.ndarray | None
     unseen: np.ndarray | None
@@ -58,7 +62,7 @@ class Inquiry:
         def both(a: np.ndarray | None, b: np.ndarray | None) -> Any:
             return a if b is None else b if a is None else a + b
 
-        sums = (both(a, b) for a, b in zip(left[:4], right[:4], strict=True))
+        sums = (both(a, b) for a, b in zip(left[:-1], right[:-1], strict=True))
         return Sums(*sums, left.series.merge(right.series))  # type: ignore[call-arg]
 
     @cached_property
@@ -75,12 +79,14 @@ class Inquiry:
         frequencies = np.ones(len(block)) if block.side.weights is None else block.side.weights
         copies = frequencies if self.independent_copies else np.ones(len(block))
         products, series = np.zeros((3, len(self.ends[0]))), Series([], [])
+        variances = np.zeros(p)
         for start, tiles, _ in weighed.completed.chunks():
             part = slice(start, start + len(tiles) * TILE)
             w = weights[part]
             z = as_lines(tiles)[:, : len(w)]
             z[:p] -= self.weighting.location[:, None]
             z *= np.sqrt(w)
+            variances += np.einsum("ij,ij->i", z[:p], z[:p])
             u = self._sparse @ z[:p]
             if posterior := self.weighting.posterior:
                 u -= posterior.downdate @ (posterior.downdate.T @ z[:p])
@@ -96,7 +102,7 @@ class Inquiry:
             unseen = np.concatenate(conditional.covariance(own, self.pairs))
         count = frequencies @ np.isfinite(weighed.logs)
         totals = np.array([count, weights.sum(), weights @ (weights / copies)])
-        return Sums(totals, products, lacking, unseen, series)
+        return Sums(totals, products, variances, lacking, unseen, series)
 
     def _products(self, lines: np.ndarray, weights: np.ndarray) -> np.ndarray:
         if self.pairs.size > 32 and self.pairs.share > 0.25:
@@ -122,6 +128,8 @@ class Evidence:
     serial: float
     # The median |z| of pairs chosen blindly, over that of pure noise.
     crowding: float = 1.0
+    # A typical feature's variance, over that which its neighbours leave.
+    collinearity: float = 1.0
 
     @property
     def pairs(self) -> Pairs:
@@ -129,11 +137,12 @@ class Evidence:
 
     def arrays(self) -> dict[str, np.ndarray]:
         """For a checkpoint."""
+        scalars = self.effective_samples, self.typical, self.serial, self.crowding
         return {
             "diagonal": self.estimate.diagonal,
             "pairs": self.pairs.codes,
             "by_pair": np.array([self.estimate.values, self.gaussian, self.inflation]),
-            "scalars": np.array([self.effective_samples, self.typical, self.serial, self.crowding]),
+            "scalars": np.array([*scalars, self.collinearity]),
         }
 
     @classmethod
@@ -182,10 +191,16 @@ def benjamini_hochberg(p_values: np.ndarray, tests: int) -> np.ndarray:
 
 
 def weigh_evidence(
-    inquiry: Inquiry, sums: Sums, ordinary: Pairs, repeats: float = 1.0, gaussian: bool = False
+    inquiry: Inquiry,
+    sums: Sums,
+    ordinary: Pairs,
+    repeats: float = 1.0,
+    gaussian: bool = False,
+    shrunk: bool = False,
 ) -> Evidence:
     """`ordinary` are pairs chosen blindly, from which the typical K comes. Each row is known to
-    stand `repeats` times in the data. With `gaussian`, the rows are taken to be ideal."""
+    stand `repeats` times in the data. With `gaussian`, the rows are taken to be ideal. With
+    `shrunk`, K is for another solution than this one, whose u varies less than its Ω says."""
     pairs, p, method = inquiry.pairs, inquiry.pairs.size, inquiry.method
     count, total, squares = sums.totals
     (first, second), weighting = inquiry.ends, inquiry.weighting
@@ -207,32 +222,41 @@ def weigh_evidence(
         information[:p] = np.maximum(seen[:p] * kept**2, 1e-12)
 
     mean = sums.products[0] / total
-    step = (expected - mean / kappa) / information
+    # The weights tilt the rows toward the model, which hides a part of its error.
+    gain = 1 + method.power
+    step = gain * (expected - mean / kappa) / information
     estimate = entries(weighting.precision) + step
     # One step can overshoot where the model is far off.
     diagonal = np.maximum(estimate[:p], weighting.precision.diagonal / 4)
     ideal = (marginal[first] * marginal[second] + marginal**2)[p:] / effective
     spread = sums.products[1] - 2 * mean * sums.products[2] + mean**2 * squares
-    tails = (spread / (total * kappa**2) ** 2 / information)[p:] / ideal
+    tails = (spread * (gain / (total * kappa)) ** 2 / information)[p:] / ideal
+    shares = np.maximum(mean[:p] / (kappa * np.maximum(expected[:p], 1e-300)), 1e-6)
+    shapes = tails / (shares[pairs.rows] * shares[pairs.cols])
+    tails = shapes if shrunk else tails
 
     correlations = mean[p:] / np.sqrt(np.maximum(mean[pairs.rows] * mean[pairs.cols], 1e-300))
     memory = np.ones(len(pairs))
     if gaussian:
-        tails = np.ones(len(pairs))
+        tails = shapes = np.ones(len(pairs))
     else:
-        memory = spectra(sums.series, inquiry.windows, p).inflation(pairs, correlations) * repeats
+        memory = spectra(sums.series, inquiry.windows, p).inflation(pairs, correlations)
+        memory *= repeats / np.maximum(1 - _SPENT_ROWS * (memory - 1) / effective, 0.5)
 
     def median(values: np.ndarray) -> float:
         return float(np.median(pairs.carry(values, ordinary))) if len(ordinary) else 1.0
 
     trust = effective / (effective + _PRIOR_ROWS * median(memory))
-    tails = np.maximum(trust * tails + (1 - trust) * median(tails), 1)
+    # A K under 1 is believed only of a long table. In a wide one it comes from fitted noise.
+    length = effective / (effective + 2 * p * median(memory))
+    floor = 1 - trust * length * max(1 - median(shapes), 0)
+    tails = np.maximum(trust * tails + (1 - trust) * median(tails), floor)
     inflation = tails * memory / information[p:]
     debiased = Symmetric(diagonal, pairs, estimate[p:])
     crowding = median(np.abs(debiased.values) / np.sqrt(ideal * inflation)) / ndtri(0.75)
-    return Evidence(
-        debiased, ideal, inflation, effective, median(inflation), median(memory), crowding
-    )
+    collinearity = float(np.median(marginal[:p] * sums.variances / shares)) / (total * kappa)
+    typical, serial = max(median(inflation), median(memory)), median(memory)
+    return Evidence(debiased, ideal, inflation, effective, typical, serial, crowding, collinearity)
 
 
 def _sandwich(outer: Symmetric, inner: Symmetric, first: np.ndarray, second: np.ndarray) -> Any:

@@ -61,7 +61,37 @@ def agree_by_chance(values: np.ndarray, surplus: int) -> bool:
     """
     if values.shape[1] < 2:
         return True
-    distinct = values[np.unique(row_hashes(values), return_index=True)[1]]
-    halves = distinct[:, ::2], distinct[:, 1::2]
-    near = min(len(distinct) - len(np.unique(row_hashes(half))) for half in halves)
-    return near > 0.1 * surplus or len(distinct) < 5
+    hashes, halves = _halves(values)
+    near = min(len(hashes) - len(np.unique(half)) for half in halves)
+    return near > 0.1 * min(surplus, len(hashes)) or len(hashes) < 5
+
+
+def coarse_multiplicity(pilot: Rows, tally: Tally) -> float:
+    """How often a typical row of coarse values was written.
+
+    Common rows agree by chance. A rare one, which shares neither half with another, does not.
+    """
+    if len(tally.counts) > 9 and (times := int(np.gcd.reduce(tally.counts))) > 1:
+        return times
+    # In far more rows than the sample's, even its rare ones are met again.
+    if pilot.values.shape[1] < 4 or tally.counts.sum() > 10 * len(pilot.numbers):
+        return 1.0
+    hashes, halves = _halves(pilot.values)
+    rare = np.ones(len(hashes), bool)
+    for half in halves:
+        _, which, counts = np.unique(half, return_inverse=True, return_counts=True)
+        rare &= counts[which] == 1
+    own = identities(pilot)[np.isin(row_hashes(pilot.values), hashes[rare])]
+    own, seen = np.unique(own[np.isin(own, tally.hashes)], return_counts=True)
+    counts = tally.counts[np.searchsorted(tally.hashes, own)]
+    if len(own) < 20 or np.mean(counts > 1) < 0.3:
+        return 1.0
+    # One row that is stuck says nothing of the others.
+    usual = counts <= 3 * np.quantile(counts, 0.9)
+    return float(np.average(counts[usual], weights=seen[usual]))
+
+
+def _halves(values: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The hashes of the distinct rows, and of their even and their odd features."""
+    hashes, first = np.unique(row_hashes(values), return_index=True)
+    return hashes, [row_hashes(values[first, side::2]) for side in (0, 1)]
