@@ -11,6 +11,7 @@ from tests import paper_loop as paper
 
 RULES = {
     "default": {},
+    "adaptive-ebic": {"select": "ebic"},
     "ebic": {"select": "ebic", "adaptive": False},
     "cv": {"select": "cv", "adaptive": False},
     "adaptive-cv": {"select": "cv"},
@@ -22,6 +23,7 @@ def trial(rule: str, graph: str, n: int, seed: int) -> tuple[float, float]:
     data = dg.simulate(n, 100, graph=graph, contamination=0.3, seed=seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dg.ConvergenceWarning)
+        warnings.simplefilter("ignore", dg.DataWarning)
         model = dg.fit(data, **RULES[rule])
     return paper.f1(model, data), abs(float(model.contamination - data["outlier"].mean()))
 
