@@ -82,10 +82,8 @@ def main() -> None:
         line = f"{name}: {seconds:.2f} s, {edges:,} edges"
         if name in theirs:
             before, found = theirs[name]
-            line += (
-                f"; {args.against}: {before:.2f} s, {found:,} edges"
+            line += f"; {args.against}: {before:.2f} s, {found:,} edges"
             line += f"; ratio {before / seconds:.1f}"
-            )
         print(line)
 
 
