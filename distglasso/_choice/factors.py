@@ -1,18 +1,79 @@
-"""factors="auto": the number of hidden factors with the best EBIC, on one fixed scatter."""
+"""How many hidden factors the data supports: the choice of factors="auto", and the doubts about a
+given number. Both compare EBIC on one fixed scatter, and so read no data of their own."""
 
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from distglasso._choice.plain import FirstStage
+from distglasso._choice.criteria import ebic_size
+from distglasso._choice.plain import FirstStage, noise_reach
+from distglasso._choice.stages import adaptive_weights
 from distglasso._engine.fitter import Fitter
 from distglasso._engine.table import Table
 from distglasso._mm.penalty import Penalty
-from distglasso._mm.state import Fit
+from distglasso._mm.state import Fit, Point
 from distglasso._mm.structure import HiddenFactors, structure_for
+from distglasso._pairs import Pairs, Symmetric
+from distglasso._statistics.moments import Weighting
 
-_MOST_CHOSEN = 20
+# The counts tried in turn, until two in a row are no better. The gaps by the best are then filled.
+_COUNTS = (0, 1, 2, 3, 4, 6, 9, 13, 20)
+_TOL = 3e-3
+# A factor with this much variance for each unit of the noise along it is beyond doubt.
+_CLEAR = 25
+# With fewer features for each factor, even many rows hardly tell factors from edges.
+_FEW_FEATURES = 10
+
+
+class Scores:
+    """The EBIC of a sparse graph beside each number of factors."""
+
+    def __init__(
+        self,
+        scatter: Symmetric,
+        rows: float,
+        closure: np.ndarray | None,
+        given: np.ndarray | None = None,
+    ):
+        self.scatter, self.rows, self.closure, self.given = scatter, rows, closure, given
+        self.known: dict[int, float] = {}
+
+    def of(self, count: int) -> float:
+        if count not in self.known:
+            self.known[count] = self._score(count)
+        return self.known[count]
+
+    @property
+    def best(self) -> int:
+        return min(sorted(self.known), key=self.of)
+
+    def _score(self, count: int) -> float:
+        scatter, rows, p = self.scatter, self.rows, self.scatter.pairs.size
+        structure, ones = structure_for(count, self.closure), np.ones(p)
+
+        def solved(penalty: Penalty, alpha: float, start: Point) -> Point:
+            graph, loadings = structure.solve(
+                scatter, penalty.on(scatter.pairs, alpha), start, _TOL
+            )
+            model = replace(start.weighting, precision=graph.precision, loadings=loadings)
+            return Point(model, graph.covariance, graph.logdet)
+
+        # From no edges, so that the factors take what they can before the graph does.
+        empty = Weighting(np.zeros(p), Symmetric.from_diagonal(1 / scatter.diagonal))
+        point = Point(structure.begin(empty), Symmetric.from_diagonal(scatter.diagonal), 0.0)
+        point = solved(Penalty("", ones), math.inf, point)
+        first = Penalty("", np.sqrt(point.covariance.diagonal), self.given)
+        point = solved(first, noise_reach(p) / math.sqrt(rows), point)
+        # The first of these keeps the edges that pay their way, and the second unshrinks them.
+        for alpha in (1.5 * math.log(p), 0.1):
+            weights = adaptive_weights(point.weighting.precision, self.given)
+            point = solved(Penalty("", ones, weights), alpha / rows, point)
+        model = point.weighting
+        deviance = model.mean_distance(model.location, scatter) - point.marginal_logdet
+        size = (count * p - count * (count - 1) / 2) * math.log(rows)
+        score = rows * deviance + size + ebic_size(len(model.precision.pairs), p, rows)
+        return score if math.isfinite(score) else math.inf
 
 
 def most_factors(table: Table) -> int:
@@ -25,36 +86,56 @@ def with_chosen_factors(fitter: Fitter, weights: np.ndarray | None) -> Fitter:
     """A fitter like this one, with the number of factors that the data supports."""
     closure = fitter.structure.closure if isinstance(fitter.structure, HiddenFactors) else None
     first = FirstStage.of(fitter, Penalty("given", fitter.factors, weights))
-    rows, p = max(first.evidence(first.weights).independent_samples, 2.0), first.size
+    rows = max(first.evidence(first.weights).independent_samples, 2.0)
     fitter.stage = "choosing the number of factors"
     fitter.announce()
+    scores = Scores(first.covariance(Pairs.every(first.size)), rows, closure, weights)
 
-    def with_count(count: int) -> Fitter:
-        controls = replace(fitter.controls, structure=structure_for(count, closure))
-        return Fitter(fitter.table, fitter.method, controls, fitter.least_share)
-
-    scores: list[float] = []
-    while len(scores) <= min(most_factors(fitter.table), _MOST_CHOSEN):
-        count = len(scores)
-        stage = first.solved_again(with_count(count)) if count else first
-        best = min(one.score for one in stage.path(stage.weights, rows, 25 * p, rough=True)[0])
-        scores.append(best + (count * p - count * (count - 1) / 2) * math.log(rows))
+    def score(count: int) -> None:
+        scores.of(count)
         fitter.table.passes.tell(f"{count} scored")
-        if count >= np.nanargmin(scores) + 2:
+
+    # With fewer than a few rows for each factor, the deviance falls without end.
+    most = min(most_factors(fitter.table), max(int(rows / 4), 1))
+    for count in (min(count, most) for count in _COUNTS):
+        score(count)
+        if sum(other > scores.best for other in scores.known) == 2:
             break
-    return with_count(count) if (count := int(np.nanargmin(scores))) else fitter
+    untried = set(range(max(scores.known)))
+    while near := (untried & {scores.best - 1, scores.best + 1}).difference(scores.known):
+        score(min(near))
+    if not scores.best:
+        return fitter
+    controls = replace(fitter.controls, structure=structure_for(scores.best, closure))
+    return Fitter(fitter.table, fitter.method, controls, fitter.least_share)
 
 
 def factor_notes(fit: Fit) -> list[str]:
     weighting = fit.point.weighting
-    if not (weighting.loadings and (free := weighting.loadings.free).size):
+    loadings, posterior = weighting.loadings, weighting.posterior
+    if not (loadings and posterior and fit.scatter and (count := loadings.free.shape[1])):
         return []
-    # What the largest eigenvalue of pure noise would give a factor.
-    noise = (1 + math.sqrt(len(free) / fit.report.effective_samples)) ** 2 - 1
-    strength = np.sum(free * (weighting.precision.sparse() @ free), axis=0)
-    if not (faint := np.count_nonzero(strength < 1.5 * noise + 0.3)):
-        return []
-    return [
-        f"{faint} of the {free.shape[1]} factors explain little more than noise would, so there "
-        "may be too many, and they can take up true edges. Use fewer, or factors='auto'."
-    ]
+    notes = []
+    if bound := int(np.sum(fit.point.covariance.diagonal < 1.05 * posterior.least_noise)):
+        notes.append(
+            f"The factors leave {bound} feature{'s' * (bound > 1)} next to no noise (a Heywood "
+            "case), and such a feature's edges cannot be seen. If it measures a hidden cause, pass "
+            "it in covariates. If not, use fewer factors."
+        )
+    strength = np.sum(loadings.free * (weighting.precision.sparse() @ loadings.free), axis=0)
+    rows, p = fit.report.effective_samples, len(loadings.values)
+    if p < _FEW_FEATURES * count and fit.n_edges:
+        notes.append(
+            f"{p} features are few for {count} hidden factor{'s' * (count > 1)}, as a factor can "
+            "then stand in for edges. The graph and its q-values are less sure than they seem. "
+            "Use more features or fewer factors, or pass known causes in covariates."
+        )
+    if not bound and strength.min() > _CLEAR * (1 + p / rows):
+        return notes
+    scores = Scores(fit.scatter, rows, loadings.values[:, 0] if loadings.closure else None)
+    if scores.of(count - 1) < scores.of(count):
+        notes.append(
+            f"factors={count} may be too many: a graph with one factor less explains the data as "
+            "well, and spare factors take up true edges. Use fewer, or factors='auto'."
+        )
+    return notes

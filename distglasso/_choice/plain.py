@@ -16,6 +16,7 @@ from scipy.special import ndtri
 from distglasso._choice.criteria import ebic_size
 from distglasso._choice.diagnostics import memory_of, trust_notes
 from distglasso._choice.pruning import upheld
+from distglasso._choice.relaxing import relaxed
 from distglasso._choice.selection import Candidate, Selection
 from distglasso._choice.stages import Estimate, adaptive_weights
 from distglasso._engine.checkpoint import digest
@@ -89,12 +90,21 @@ class FirstStage:
             if TOO_CONNECTED in fit.message:
                 alpha *= 1.3
                 continue
+            # Beside factors the graph is the noise's, whose spread only a fit can show.
+            noise = np.sqrt(kappa * fit.point.covariance.diagonal)
+            if fitter.structure.dense and attempt < 3 and np.median(noise / spread) < 0.8:
+                spread = noise
+                continue
             # Outliers that stand together look like memory, until a graph shows them up.
             again = memory_of(fitter, require_usable(fit)) if memory.max() > 2 else memory
             if again.mean() > 0.5 * memory.mean():
                 break
             memory = again
-        return cls(fitter, given, require_usable(fit), effective / float(np.median(memory)), target)
+        stage = cls(
+            fitter, given, require_usable(fit), effective / float(np.median(memory)), target
+        )
+        fit = relaxed(fit, target.penalty, target.alpha / stage._gain, stage.rows, stage.solve)
+        return replace(stage, fit=fit)
 
     @cached_property
     def kappa(self) -> float:
@@ -127,21 +137,6 @@ class FirstStage:
         if posterior := point.weighting.posterior:
             return Symmetric.from_dense(posterior.expected(self.covariance(None).dense())[0], pairs)
         return self.covariance(pairs)
-
-    def solved_again(self, fitter: Fitter) -> "FirstStage":
-        """The first stage of a fitter with another structure, on this one's fixed scatter."""
-        p, point = self.size, self.fit.point
-        scatter = self.covariance(Pairs.every(p)).times(self.kappa)
-        # From no edges, so that the factors take what they can before the graph does.
-        variances = Symmetric.from_diagonal(scatter.diagonal)
-        empty = replace(
-            point.weighting, precision=Symmetric.from_diagonal(1 / scatter.diagonal), loadings=None
-        )
-        start = replace(point, weighting=fitter.structure.begin(empty), covariance=variances)
-        other = replace(self, fitter=fitter, _known=[scatter])
-        weights = self.target.penalty.on(scatter.pairs, 1.0)
-        point = other.solve(weights, self.target.alpha / self._gain, start, _ROUGH_TOL).point
-        return replace(other, fit=replace(self.fit, point=point))
 
     @property
     def _gain(self) -> float:
