@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
-from scipy.special import chdtrc, chdtri
+from scipy.special import chdtrc, chdtri, gammaln
 
 from distglasso._choice.plain import FirstStage
 from distglasso._choice.pruning import GATE
@@ -13,8 +13,8 @@ from distglasso._choice.stages import adaptive_weights
 from distglasso._pairs import Pairs, Symmetric
 from distglasso._statistics.evidence import Evidence, benjamini_hochberg
 
-# The odds that a group shares an edge which the others have, before its own data is seen.
-_SHARING_ODDS = 4
+# Before the data is seen, the odds that an edge is in all groups and not in some given number.
+_SHARING_ODDS = 2
 
 
 def joint_weights(stages: Sequence[FirstStage]) -> list[Symmetric]:
@@ -42,8 +42,8 @@ def on_fisher_scale(found: Sequence[Evidence], pairs: Pairs) -> tuple[np.ndarray
 def supported(found: Sequence[Evidence], pairs: Pairs) -> np.ndarray:
     """Which of `pairs` are edges in which group, with the shape (group, pair).
 
-    A group has an edge on its own evidence, or where all groups together show it and the group's
-    value is nearer to the others' than to zero. Either must pay what EBIC charges for an edge.
+    A group has an edge on its own evidence, or where all groups together show it and the group
+    is among those that share it. Either must pay what EBIC charges for an edge.
     """
     groups, total = len(found), pairs.size * (pairs.size - 1) // 2
     values, precisions = on_fisher_scale(found, pairs)
@@ -60,12 +60,22 @@ def supported(found: Sequence[Evidence], pairs: Pairs) -> np.ndarray:
         math.log(rows) + math.log(max(total / passed - 1, 1)), chdtri(1, GATE * passed / total)
     )
 
-    weight = np.maximum(precisions.sum(axis=0) - precisions, 1e-12)
-    others = ((values * precisions).sum(axis=0) - values * precisions) / weight
-    apart = (values - others) ** 2 / (1 / precisions + 1 / weight)
-    shares = (apart - own < 2 * math.log(_SHARING_ODDS)) & (others**2 * weight > 4)
+    shares = _sharers(signed, precisions)
     shown = chdtri(1, p_values) >= price
     return (own >= price + 2 * math.log(groups)) | (shown & (shares | (own >= 2.5**2)))
+
+
+def _sharers(signed: np.ndarray, precisions: np.ndarray) -> np.ndarray:
+    """For each pair, the likeliest set of groups with one common value, the rest having zero.
+    `signed` is each group's value times its precision."""
+    groups = len(signed)
+    sizes = np.arange(1, groups + 1)[:, None]
+    sets = gammaln(groups + 1) - gammaln(sizes + 1) - gammaln(groups - sizes + 1)
+    prices = 2 * (sets + math.log(_SHARING_ODDS) * (sizes < groups))
+    # The best set of each size is that of the largest values.
+    order = np.argsort(-signed / precisions * np.sign(signed.sum(axis=0)), axis=0, kind="stable")
+    sums, weights = (np.take_along_axis(one, order, 0).cumsum(0) for one in (signed, precisions))
+    return order.argsort(axis=0) <= (sums**2 / weights - prices).argmax(axis=0)
 
 
 def differences(found: Sequence[Evidence], pairs: Pairs) -> np.ndarray:
