@@ -6,6 +6,7 @@ GGLasso is not among the project's dependencies: `pip install gglasso` for the f
 import argparse
 import contextlib
 import io
+import itertools
 import time
 import warnings
 from collections.abc import Callable
@@ -22,21 +23,28 @@ from tests.fixtures import rings
 Estimator = Callable[[list[np.ndarray]], np.ndarray]
 
 
-def gglasso(parts: list[np.ndarray], latent: bool) -> np.ndarray:
-    """Its own choice by eBIC, on correlations."""
+def gglasso(parts: list[np.ndarray], latent: bool, truth: np.ndarray | None = None) -> np.ndarray:
+    """Its own choice by eBIC, on correlations. With `truth`, the best graph on the same grid."""
     from gglasso.problem import glasso_problem
 
     correlations = np.array([np.corrcoef(part.T) for part in parts])
-    grid = {"lambda1_range": np.geomspace(0.4, 0.02, 6)}
     if latent:
         problem = glasso_problem(correlations[0], len(parts[0]), latent=True)
-        grid["mu1_range"] = np.geomspace(2, 0.125, 5)
+        grid = {"lambda1": np.geomspace(0.2, 0.005, 7), "mu1": np.geomspace(1, 0.02, 6)}
     else:
         problem = glasso_problem(correlations, np.array([len(part) for part in parts]), reg="GGL")
-        grid["lambda2_range"] = np.geomspace(0.6, 0.04, 5)
+        grid = {"lambda1": np.geomspace(0.4, 0.02, 6), "lambda2": np.geomspace(0.6, 0.04, 5)}
+    accuracy, graphs = {"tol": 1e-5, "rtol": 1e-4}, []
     with contextlib.redirect_stdout(io.StringIO()):
-        problem.model_selection(grid, tol=1e-5, rtol=1e-4)
-    return np.abs(problem.solution.precision_) > 1e-8
+        if truth is None:
+            problem.model_selection({f"{name}_range": grid[name] for name in grid}, **accuracy)
+            return np.abs(problem.solution.precision_) > 1e-8
+        for values in itertools.product(*grid.values()):
+            problem.set_reg_params(dict(zip(grid, values, strict=True)))
+            problem.solve(**accuracy)
+            graphs.append(np.abs(problem.solution.precision_) > 1e-8)
+    size = correlations.shape[-1]
+    return max(graphs, key=lambda graph: rings.f1(graph, truth[:size, :size]))
 
 
 def recovery(
@@ -62,6 +70,7 @@ def joint(args: argparse.Namespace) -> None:
         "fit_groups": lambda parts: dg.fit_groups(*rings.stacked(parts)).precision.values,
         "fit, apart": lambda parts: np.array([dg.fit(part).precision.values for part in parts]),
         "GGLasso": lambda parts: gglasso(parts, latent=False),
+        "GGLasso, told the truth": lambda parts: gglasso(parts, latent=False, truth=truth),
     }
     recovery(
         truth, lambda rng: [rings.draw(truth, 70, rng) for _ in "abcd"], estimators, args.seeds
@@ -75,6 +84,7 @@ def factors(args: argparse.Namespace) -> None:
         "factors='auto'": lambda parts: dg.fit(parts[0], factors="auto").precision.values,
         "no factors": lambda parts: dg.fit(parts[0]).precision.values,
         "GGLasso": lambda parts: gglasso(parts, latent=True),
+        "GGLasso, told the truth": lambda parts: gglasso(parts, latent=True, truth=truth),
     }
     recovery(
         truth, lambda rng: [rings.beside_factors(truth, 1000, 3, rng)[0]], estimators, args.seeds

@@ -37,8 +37,10 @@ _COLUMNS = ("source", "target", "p_value", "q_value")
 
 @contextmanager
 def grouped(data: Any, groups: Any, reading: Reading, options: Options) -> Iterator["Groups"]:
-    if is_list(options.gamma) or options.factors == "auto" or groups is None:
-        raise InputError("Give the groups, one gamma or 'auto', and factors as a number if at all.")
+    if groups is None:
+        raise InputError("Give each sample's group, as an array or the name of a column.")
+    if is_list(options.gamma):
+        raise InputError("Groups take one gamma, or 'auto'. For a list of them, use fit_path.")
     opened = open_input(data, reading, options.sample_weight, options.covariates, groups)
     with started(opened, SingleTask(), options) as session:
         yield Groups(session)
@@ -112,11 +114,20 @@ class Groups:
         every = table.size <= 2 * MOST_FEATURES and not table.largest_component
         found = self._each(lambda g: self.stages[g].evidence(self.weights[g], every))
         for g, (stage, evidence) in enumerate(zip(self.stages, found, strict=True)):
-            rows, plain = evidence.independent_samples, not self.session.options.factors
+            rows, plain = (
+                evidence.independent_samples,
+                not getattr(stage.fitter.structure, "count", 0),
+            )
             if note := q_value_note(
                 evidence, plain and bool(factor_count(stage.fitter, stage.fit, rows))
             ):
                 self._note(g, note)
+            if rows < _FEW / 2:
+                self._note(
+                    g,
+                    f"it is worth about {rows:.0f} independent samples, so that its differences "
+                    "look surer than they are. Merge it with another group, or leave it out.",
+                )
         pairs = Pairs.every(table.size) if every else self.weights[0].pairs
         p_values = differences(found, pairs)
         q_values = benjamini_hochberg(p_values, table.size * (table.size - 1) // 2)
@@ -150,10 +161,22 @@ def _first(fitter: Fitter, weights: np.ndarray | None) -> FirstStage:
     return FirstStage.of(fitter, Penalty("given", fitter.factors, weights))
 
 
+def _with_all_factors(model: xr.Dataset, like: xr.DataArray) -> xr.Dataset:
+    """A group with fewer factors than another has loadings of zero on the rest."""
+    values = np.zeros(like.shape)
+    if "loadings" in model:
+        values[:, : model.sizes["factor"]] = model["loadings"].values
+    padded = like.variable.copy(data=values)
+    return model.drop_dims("factor", errors="ignore").assign(loadings=padded)
+
+
 def _stacked(models: list[xr.Dataset], groups: pd.Index | None) -> xr.Dataset:
     if "group" in models[0].coords:
         models = [model.rename(group="feature_group") for model in models]
     names = {name for model in models for name in model.data_vars}
+    if "loadings" in names:
+        most = max(models, key=lambda model: model.sizes.get("factor", 0))["loadings"]
+        models = [_with_all_factors(model, most) for model in models]
     if "cell_low" in names:
         # A group with no bad cells has no limits.
         like = next(model for model in models if "cell_low" in model)

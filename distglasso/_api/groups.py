@@ -24,7 +24,7 @@ def fit_groups(
     transform: str | None = None,
     sample_weight: Any = None,
     covariates: Any = None,
-    factors: int | None = None,
+    factors: int | str | None = None,
     penalty_weights: Any = None,
     tol: float = 1e-6,
     max_iter: int = 500,
@@ -60,7 +60,8 @@ def fit_groups(
     Returns
     -------
     xarray.Dataset
-        A model with the dimension `group` first. `model.sel(group=g)` is a model.
+        A model with the dimension `group` first. `model.sel(group=g)` is a model. A group with
+        fewer hidden factors than another has loadings of zero on the rest.
 
     References
     ----------
@@ -111,7 +112,7 @@ def compare_groups(
     transform: str | None = None,
     sample_weight: Any = None,
     covariates: Any = None,
-    factors: int | None = None,
+    factors: int | str | None = None,
     penalty_weights: Any = None,
     tol: float = 1e-6,
     max_iter: int = 500,

@@ -15,6 +15,8 @@ from distglasso._statistics.evidence import Evidence, benjamini_hochberg
 
 # Before the data is seen, the odds that an edge is in all groups and not in some given number.
 _SHARING_ODDS = 2
+# The rows that a partial correlation's means, variances and neighbours use up.
+_SPENT_ROWS = 3
 
 
 def joint_weights(stages: Sequence[FirstStage]) -> list[Symmetric]:
@@ -79,7 +81,16 @@ def _sharers(signed: np.ndarray, precisions: np.ndarray) -> np.ndarray:
 
 
 def differences(found: Sequence[Evidence], pairs: Pairs) -> np.ndarray:
-    """For each pair, the p-value that its partial correlation is the same in all groups."""
+    """For each pair, the p-value that its partial correlation is the same in all groups.
+
+    It is Cochran's Q on Fisher's scale, with each group's term taken from Student's t to the
+    normal, as a small group's error has heavy tails.
+    """
     values, precisions = on_fisher_scale(found, pairs)
+    rows = np.array([[one.independent_samples] for one in found])
+    precisions *= np.maximum(1 - _SPENT_ROWS / rows, 0.1)
     common = (values * precisions).sum(axis=0) / precisions.sum(axis=0)
-    return chdtrc(len(found) - 1, ((values - common) ** 2 * precisions).sum(axis=0))
+    freedom = np.maximum(rows - _SPENT_ROWS, 1)
+    # Wallace's (1959) approximation.
+    terms = freedom * np.log1p((values - common) ** 2 * precisions / freedom)
+    return chdtrc(len(found) - 1, terms.sum(axis=0))

@@ -110,7 +110,7 @@ def test_without_weights_it_is_fishers_test():
 def test_equal_groups_are_seldom_called_different(setting):
     trials = [rings.equal_groups(setting, np.random.default_rng(seed)) for seed in range(8)]
     tables = [dg.compare_groups(*trial) for trial in trials]
-    assert 0.008 < np.mean([table.p_value < 0.05 for table in tables]) < 0.07
+    assert 0.02 < np.mean([table.p_value < 0.05 for table in tables]) < 0.075
     assert sum(table.attrs["p_value"] < 0.05 for table in tables) <= 2
 
 
@@ -154,6 +154,28 @@ def test_groups_with_factors_gaps_and_covariates():
     assert f1(model.precision, changed()) >= 0.95
     first = dg.compare_groups(rows, groups, factors=1, covariates=age).iloc[0]
     assert (first.source, first.target) == (3, 4)
+
+
+def test_each_group_has_its_own_number_of_factors():
+    rng = np.random.default_rng(0)
+    parts = [rings.beside_factors(ring(30), 500, count, rng)[0] for count in (0, 2, 1)]
+    model = dg.fit_groups(*stacked(parts), factors="auto")
+    assert list((model.loadings != 0).any("feature").sum("factor").values) == [0, 2, 1]
+    assert f1(model.precision, ring(30)) >= 0.95
+    for g in (0, 2):
+        assert dg.score_samples(parts[g], model.sel(group=g)).outlier.mean() < 0.03
+        assert (dg.edge_tests(parts[g], model.sel(group=g)).q_value < 0.05).sum() >= 28
+
+
+@pytest.mark.filterwarnings("ignore:.*samples are few")
+def test_a_small_group_is_not_called_different_for_its_size():
+    def tests(size, rng):
+        return dg.compare_groups(*stacked([draw(ring(20), n, rng) for n in (size, 300)]))
+
+    found = [tests(15, np.random.default_rng(seed)).attrs["p_value"] for seed in range(10)]
+    assert np.sum(np.array(found) < 0.05) <= 1
+    with pytest.warns(dg.DataWarning, match="look surer than they are"):
+        tests(7, np.random.default_rng(0))
 
 
 def test_missing_labels_are_left_out_with_a_warning():
