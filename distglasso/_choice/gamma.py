@@ -2,13 +2,16 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 
+from distglasso._choice.diagnostics import Intruders
 from distglasso._engine.fitter import Controls, Fitter
 from distglasso._engine.table import Table
 from distglasso._errors import CollapseError, InputError, listing
+from distglasso._mm.state import Fit
 from distglasso._statistics.methods import Gamma, Method, gamma_cap
 
 Result = TypeVar("Result")
@@ -17,6 +20,8 @@ _STEP, _LOWEST = 0.8, 1e-8
 _LEAST_SHARE = 0.5
 # Below this share of the cap, a γ lets gross outliers back in.
 _FEEBLE = 0.25
+# Multiples of the cap that the plain call may try. At the last, clean data keeps 2/3 of its worth.
+_RAISES = (1, 1.5, 2)
 
 
 def _ladder(table: Table, highest: float) -> Iterator[float]:
@@ -38,7 +43,7 @@ def with_auto_gamma(
     for gamma in _ladder(table, highest):
         fitter = Fitter(table, Gamma(gamma), controls, _LEAST_SHARE)
         try:
-            return fitter, work(fitter)
+            return _at_or_above(fitter, work)
         except CollapseError as error:
             why = str(error)
             table.passes.tell(f"gamma {gamma:.3g} is too large: {why}", table.streamed)
@@ -47,6 +52,37 @@ def with_auto_gamma(
         "pass outliers='cells', or mark those values as missing. gamma=0 is the plain, not robust, "
         "graphical lasso."
     )
+
+
+class _TakenIn(Exception):
+    """A first stage has taken in a cluster that the diagonal fit left out."""
+
+
+def _at_or_above(fitter: Fitter, work: Callable[[Fitter], Result]) -> tuple[Fitter, Result]:
+    """A dense first stage can explain outliers as correlation. A larger γ may keep them out."""
+    table, gamma = fitter.table, fitter.method.power
+    if gamma < gamma_cap(table.size):
+        return fitter, work(fitter)
+
+    def inspect(own: Fitter, fit: Fit) -> None:
+        lost = own.start.report.contamination - fit.report.contamination
+        if lost > 0.01 and (found := Intruders.of(own, fit)) and not found.are_in(own.start):
+            raise _TakenIn
+
+    for factor in _RAISES:
+        raised = Fitter(table, Gamma(factor * gamma), fitter.controls, _LEAST_SHARE)
+        own = fitter if factor == 1 else raised
+        own.inspect = partial(inspect, own)
+        try:
+            return own, work(own)
+        except _TakenIn:
+            table.passes.tell(f"gamma {own.method.power:.3g} lets outliers in", table.streamed)
+        except CollapseError:
+            if own is fitter:
+                raise
+            break
+    fitter.inspect = None
+    return fitter, work(fitter)
 
 
 def robustness_note(table: Table, gamma: float) -> str | None:

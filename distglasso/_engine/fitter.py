@@ -74,6 +74,8 @@ class Fitter:
         self.log_volume = 2 * float(np.log(self.factors).sum())
         # What the next fits are for, in a few words.
         self.stage = "fitting"
+        # Sees each `rough` fit as early as can be: on the pilot sample, and then on all rows.
+        self.inspect: Callable[[Fit], None] | None = None
         self._sample_reference: Reference | None = None
         # Made for α_max with the path in mind, and handed to the fits that come next.
         self._spare_reference: Reference | None = None
@@ -153,7 +155,15 @@ class Fitter:
             sample, model = self.table.sample, ready[0].precision
             ample = len(sample) >= _AMPLE_ROWS and sample_suffices(self.method, model, len(sample))
             problem = replace(problem, certify=not (self._rough and ample))
-        return self._run(ready, targets, problem, keep_reference=ahead is not None)
+            self._inspect(self._on_sample(targets) if self._rough and self.inspect else [])
+        fits = self._run(ready, targets, problem, keep_reference=ahead is not None)
+        self._inspect(fits if rough else [])
+        return fits
+
+    def _inspect(self, fits: Sequence[Fit]) -> None:
+        for fit in fits:
+            if self.inspect and fit.usable:
+                self.inspect(fit)
 
     def announce(self) -> None:
         self.table.passes.stage = self.stage + self.controls.label

@@ -168,3 +168,25 @@ def test_looking_ahead_on_a_thinned_sample_ends_where_the_plain_loop_does():
     _, precision = paper.gamma_lasso(X, 0.1, float(model.gamma))[:2]
     assert_allclose(model.precision, precision, atol=1e-5)
     assert model.n_passes <= 6
+
+
+def test_a_path_follows_alpha_max_in_the_passes_that_find_it(wide):
+    whole = dg.fit_path(wide, 4, gamma=0.03)
+    with dask.config.set({"distglasso.sample-rows": 400}):
+        path = dg.fit_path(wide, 4, gamma=0.03)
+        given = dg.fit_path(wide, whole.alpha.values, gamma=0.03)
+    assert_allclose(path.alpha, whole.alpha, rtol=1e-5)
+    assert_allclose(path.precision, whole.precision, atol=1e-4)
+    assert path.n_edges[0] == 0 and path.n_passes <= given.n_passes + 1
+    assert max(paper.residual(wide, path.isel(alpha=k)) for k in range(4)) < 2e-6
+
+
+def test_the_plain_call_takes_few_passes_and_agrees_with_the_one_in_memory():
+    data = dg.simulate(80_000, 40, contamination=0.1, dtype="float32")
+    with dask.config.set({"distglasso.sample-rows": 5000}):
+        model = dg.fit(data)
+    with dask.config.set({"distglasso.sample-rows": 40_000}):
+        whole = dg.fit(data)
+    assert model.n_passes <= 7 and paper.residual(data["data"], model) < 2e-6
+    assert_array_equal(paper.edges(model), paper.edges(whole))
+    assert_allclose(model.partial_correlation, whole.partial_correlation, atol=1e-3)
