@@ -1,10 +1,6 @@
 """The plain call's time on real and wide tables, beside that of an earlier commit."""
 
 import json
-import os
-import subprocess
-import sys
-import tempfile
 import warnings
 from pathlib import Path
 
@@ -72,12 +68,8 @@ def main() -> None:
         print(json.dumps(ours))
         return
     if args.against:
-        with tempfile.TemporaryDirectory() as folder:
-            tools.check_out(args.against, Path(folder))
-            call = [sys.executable, "-m", "benchmarks.plain", "--json", "--data", args.data]
-            environment = os.environ | {"PYTHONPATH": folder}
-            text = subprocess.check_output([*call, *args.tables], cwd=folder, env=environment)
-        theirs = json.loads(text)
+        given = "--json", "--data", args.data.resolve(), *args.tables
+        theirs = json.loads(tools.run_at(args.against, "plain", *given))
     for name, (seconds, edges) in ours.items():
         line = f"{name}: {seconds:.2f} s, {edges:,} edges"
         if name in theirs:

@@ -4,6 +4,7 @@ import argparse
 import os
 import shutil
 import subprocess
+import sys
 import tempfile
 import threading
 import time
@@ -57,13 +58,17 @@ def store(scratch: Path, n: int, p: int) -> Path:
     return path
 
 
-def check_out(commit: str, folder: Path) -> None:
-    """That commit's package in `folder`, beside today's benchmarks."""
+def run_at(commit: str, benchmark: str, *arguments: Any) -> str:
+    """What one of today's benchmarks prints with that commit's package."""
     root = Path(__file__).parents[1]
     archive = subprocess.check_output(["git", "archive", commit, "distglasso"], cwd=root)
-    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-    for name in "benchmarks", "tests":
-        shutil.copytree(root / name, folder / name)
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        for name in "benchmarks", "tests":
+            shutil.copytree(root / name, Path(folder, name))
+        call = [sys.executable, "-m", f"benchmarks.{benchmark}", *map(str, arguments)]
+        environment = os.environ | {"PYTHONPATH": folder}
+        return subprocess.check_output(call, cwd=folder, env=environment, text=True)
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -77,6 +82,8 @@ def warm_up(client: Any = None) -> None:
     for dtype in "float32", "float64":
         data = dg.simulate(42_000, 60, contamination=0.1, dtype=dtype)
         dg.fit_path(data, 6, client=client)
+        dg.fit(data, client=client)
+    dg.fit(dg.simulate(400, 520, contamination=0.1), client=client)
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from tests import paper_loop as paper
 
 
 def test_outliers_in_a_few_of_many_features_stay_out():
-    data = dg.simulate(4000, 150, contamination=0.1, shift=3.2)
+    data = dg.simulate(4000, 150, contamination=0.1, shift=2.7)
     with_the_cap = dg.fit(data, 0.03, gamma=gamma_cap(150))
     model = dg.fit(data)
     assert with_the_cap.contamination < 0.05 and model.gamma > 1.2 * gamma_cap(150)
