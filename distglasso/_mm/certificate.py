@@ -74,7 +74,7 @@ class Candidates(NamedTuple):
     floor: float
 
 
-class Screen:
+class Bounds:
     """Compares κ Ω⁻¹ with a reference over all pairs.
 
     `total` is Σw on the scale of the reference weights. With no `discrepancy`, the reference is
@@ -165,7 +165,7 @@ def _scan(
     kappa: float,
     out: np.ndarray,
 ) -> tuple[int, float]:
-    """Screen the pairs inside one component, or with no inverse those between components."""
+    """Look at the pairs inside one component, or with no inverse those between components."""
     p, count, floor = len(mean), 0, 0.0
     inside, weighted = len(inverse) > 0, len(weights) > 0
     for a in range(len(members)):

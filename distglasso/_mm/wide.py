@@ -53,8 +53,8 @@ def largest_component(pairs: Pairs) -> int:
     return int(np.bincount(components(pairs)).max())
 
 
-class ListedScreen:
-    """`certificate.Screen` for a listed reference. With `whole`, the reference says nothing of
+class ListedBounds:
+    """`certificate.Bounds` for a listed reference. With `whole`, the reference says nothing of
     pairs inside a component, and all of those are candidates."""
 
     def __init__(

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distglasso._mm.certificate import Reference, Screen
+from distglasso._mm.certificate import Bounds, Reference
 from distglasso._mm.optimality import assess
 from distglasso._mm.state import Fit, Problem, Status
 from distglasso._mm.summary import DENSE_SHARE, Plan
-from distglasso._mm.wide import LISTED_SHARE, Listed, ListedScreen, largest_component
+from distglasso._mm.wide import LISTED_SHARE, Listed, ListedBounds, largest_component
 from distglasso._pairs import Symmetric
 from distglasso._statistics.moments import Moments
 
@@ -121,17 +121,17 @@ def _review(
     given = reference, total, discrepancy, moments.mean, penalty
     listed = reference.scatter if isinstance(reference.scatter, Listed) else None
     gaps_kept = bool(problem.scaling and problem.scaling.limits)
-    screen = ListedScreen(*given, gaps_kept) if listed else Screen(*given)
+    bounds = ListedBounds(*given, gaps_kept) if listed else Bounds(*given)
     kappa = problem.method.consistency_factor(moments.log_mean_weight, p)
     gain = math.exp(-fit.report.log_mean_power)
 
     alpha = fit.alpha * gain
     if fit.alpha == math.inf:
-        survey = screen.above(fit.precision, kappa, math.inf)
+        survey = bounds.above(fit.precision, kappa, math.inf)
         assert survey is not None
         alpha = max(survey.floor, fit.report.alpha_max * gain)
     margin, trigger = (_MARGIN, 1 if settled else _EARLY) if problem.certify else (_ROUGH_MARGIN, 0)
-    found = screen.above(fit.precision, kappa, margin * alpha, most)
+    found = bounds.above(fit.precision, kappa, margin * alpha, most)
     if listed and problem.largest_component:
         edges = listed.scatter.pairs.where(np.abs(listed.scatter.values) > alpha)
         overflowed = (
@@ -153,7 +153,7 @@ def _review(
     pairs = point.pairs.union(found.pairs)
     complete = pairs.share > DENSE_SHARE and not listed
     if complete:
-        found = screen.above(fit.precision, kappa, -1.0)
+        found = bounds.above(fit.precision, kappa, -1.0)
         assert found is not None
         pairs = point.pairs.union(found.pairs)
     sure = np.sign(found.gaps) * np.maximum(np.abs(found.gaps) - found.errors, 0)

@@ -1,5 +1,7 @@
 """Fits in passes: the same model whatever the storage, the scheduler or the short cuts."""
 
+from itertools import pairwise
+
 import dask
 import dask.array as da
 import numpy as np
@@ -190,3 +192,14 @@ def test_the_plain_call_takes_few_passes_and_agrees_with_the_one_in_memory():
     assert model.n_passes <= 7 and paper.residual(data["data"], model) < 2e-6
     assert_array_equal(paper.edges(model), paper.edges(whole))
     assert_allclose(model.partial_correlation, whole.partial_correlation, atol=1e-3)
+
+
+@pytest.mark.parametrize("remote", [False, True], ids=["threads", "cluster"])
+def test_a_long_pass_reports_the_rows_read(wide, streamed, store, client, monkeypatch, remote):
+    monkeypatch.setattr("distglasso._engine.runner._REPORT_SECONDS", 0.001)
+    lines = []
+    dg.fit(store(wide), 0.3, progress=lines.append, client=client if remote else None)
+    counted = [line for line in lines if line.total]
+    assert {line.total for line in counted} == {4000} and all(line.stage for line in lines)
+    assert any(0 < line.rows < 4000 for line in counted)
+    assert all(a.rows <= b.rows for a, b in pairwise(counted) if a.number == b.number)

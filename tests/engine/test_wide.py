@@ -6,6 +6,7 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 import distglasso as dg
@@ -85,6 +86,11 @@ def test_the_plain_call_and_all_that_follows_it(chains, as_wide, tmp_path, monke
             dg.save(model, tmp_path / "model.zarr")
             loaded = dg.load(tmp_path / "model.zarr")
             table, scores = dg.edge_table(loaded), dg.score_samples(X, loaded)
+            assert len(dg.edge_tests(X, loaded)) == len(table) and len(dg.node_table(loaded)) == P
+            for picture in dg.plot.graph, dg.plot.matrix:
+                assert picture(loaded, ax=Figure().add_subplot()).has_data()
+            dg.export(loaded, tmp_path / "graph.npz")
+            dg.report(loaded, tmp_path / "report.html", data=X)
     assert loaded.identical(model) and paper.residual(X, model) < 2e-6
     assert len(table) == model.n_edges and truth[table.source, table.target].sum() == truth.sum()
     assert len(table) < 1.03 * truth.sum()

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from distglasso._kernels.weights import weigh
-from distglasso._mm.certificate import Reference, Screen
+from distglasso._mm.certificate import Bounds, Reference
 from distglasso._mm.penalty import Penalty
 from distglasso._mm.summary import Plan, Query
 from distglasso._pairs import Pairs, Symmetric
@@ -89,14 +89,14 @@ def test_the_true_gap_lies_within_the_certificates_bound(seed, p, own, cuts):
     reference = Reference(model if own else some_model(rng, p), shift=4.0)
     query = Query(model, Pairs.none(p), reference=reference, shift=4.0)
     (moments,), ((total, triangle),) = summarise(Plan(Gamma(0.1), [query], [reference]), X, cuts)
-    screen = Screen(
+    bounds = Bounds(
         Reference(reference.weighting, 4.0, total=total, scatter=triangle),
         np.exp(moments.log_total - 4),
         moments.discrepancy,
         moments.mean,
         Penalty("", np.ones(p)),
     )
-    found = screen.above(model.precision, 0.9, -1)
+    found = bounds.above(model.precision, 0.9, -1)
     weights = weights_of(X, model, 0.1)
     gap = paper.moments(X, weights / weights.sum())[1] - 0.9 * np.linalg.inv(
         model.precision.dense()
