@@ -84,8 +84,14 @@ class HiddenFactors:
     def solve(
         self, scatter: Symmetric, penalty: Symmetric, start: Start, tol: float
     ) -> tuple[Solution, Loadings]:
-        em = Alternation(scatter, penalty, self.count, partial(_graph, tol=tol / 4))
-        last = em.minimise(start.weighting, tol)
+        model, graph = start.weighting, partial(_graph, tol=tol / 4)
+        assert model.loadings is not None
+        if self.count and not model.loadings.free.any():
+            # The factors go first, or a dense graph would take their place and keep it.
+            none = Symmetric.from_diagonal(penalty.diagonal)
+            first = Alternation(scatter, none, self.count, graph).minimise(model, max(tol, 1e-2))
+            model = replace(model, precision=first.graph.precision, loadings=first.loadings)
+        last = Alternation(scatter, penalty, self.count, graph).minimise(model, tol)
         # Short of the minimum it is still a step down, and the MM loop checks the residual.
         inverse = Symmetric.from_dense(np.linalg.inv(last.graph.precision.dense()), scatter.pairs)
         return replace(last.graph, covariance=inverse), last.loadings

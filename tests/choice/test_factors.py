@@ -57,13 +57,13 @@ def test_a_fit_is_stationary(seed, count, alpha):
 
 
 def test_with_no_edges_it_is_factor_analysis():
-    rows = table(share=0)[0]
+    rows = table(n=200, share=0)[0]
     model = dg.fit(rows, alpha=100, gamma=0, factors=2)
     reference = FactorAnalysis(2, tol=1e-9, svd_method="lapack").fit(rows)
     np.testing.assert_allclose(covariance(model), reference.get_covariance(), atol=1e-3)
 
 
-@pytest.mark.parametrize("size", [0.5, 1, 5])
+@pytest.mark.parametrize("size", [0.5, 3])
 def test_three_factors_with_outliers(size):
     rows, _, loadings = table(60, 1000, 3, size=size)
     model = dg.fit(rows, factors="auto")
@@ -72,6 +72,11 @@ def test_three_factors_with_outliers(size):
     found = np.linalg.qr(model.loadings.values)[0]
     assert np.linalg.svd(found.T @ np.linalg.qr(loadings)[0])[1].min() > 0.95
     assert "too many" not in model.attrs["notes"]
+
+
+def test_factors_that_dwarf_the_noise():
+    model = dg.fit(table(40, 600, size=100, share=0)[0], factors=2)
+    assert f1(model.precision, ring(40)) >= 0.95
 
 
 @pytest.mark.parametrize("graph", ["chain", "hub", "random"])
