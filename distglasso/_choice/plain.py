@@ -15,8 +15,8 @@ from scipy.special import ndtri
 
 from distglasso._choice.criteria import ebic_size
 from distglasso._choice.diagnostics import memory_of, trust_notes
+from distglasso._choice.noise import noise_memory, relaxed
 from distglasso._choice.pruning import upheld
-from distglasso._choice.relaxing import relaxed
 from distglasso._choice.selection import Candidate, Selection
 from distglasso._choice.stages import Estimate, adaptive_weights
 from distglasso._engine.checkpoint import digest
@@ -97,6 +97,7 @@ class FirstStage:
                 continue
             # Outliers that stand together look like memory, until a graph shows them up.
             again = memory_of(fitter, require_usable(fit)) if memory.max() > 2 else memory
+            again = noise_memory(fitter, fit, again)
             if again.mean() > 0.5 * memory.mean():
                 break
             memory = again

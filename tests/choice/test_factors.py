@@ -79,6 +79,14 @@ def test_factors_that_dwarf_the_noise():
     assert f1(model.precision, ring(40)) >= 0.95
 
 
+def test_sorted_batches_are_factors_and_leave_no_memory():
+    rng = np.random.default_rng(0)
+    rows = draw(ring(60), 1000, rng) + np.repeat(rng.standard_normal((4, 60)), 250, axis=0)
+    model = dg.fit(rows, factors="auto")
+    assert model.sizes["factor"] == 3
+    assert f1(model.precision, ring(60)) >= 0.95
+
+
 @pytest.mark.parametrize("graph", ["chain", "hub", "random"])
 def test_auto_finds_none_where_there_is_none(graph):
     data = dg.simulate(800, 30, graph=graph, contamination=0.1)
