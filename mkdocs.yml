@@ -57,6 +57,8 @@ nav:
   - Fitting:
       - selection.md
       - methods.md
+      - groups.md
+      - factors.md
       - scikit-learn.md
       - solver.md
   - Results:

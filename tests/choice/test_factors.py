@@ -79,6 +79,7 @@ def test_factors_that_dwarf_the_noise():
     assert f1(model.precision, ring(40)) >= 0.95
 
 
+@pytest.mark.filterwarnings("ignore:The fit has taken in")
 def test_sorted_batches_are_factors_and_leave_no_memory():
     rng = np.random.default_rng(0)
     rows = draw(ring(60), 1000, rng) + np.repeat(rng.standard_normal((4, 60)), 250, axis=0)
@@ -116,6 +117,7 @@ def test_too_many_factors():
         dg.fit(rows, factors=15)
 
 
+@pytest.mark.filterwarnings("ignore:factors=1 may")
 def test_a_feature_that_is_the_factor_converges_with_a_warning():
     rng = np.random.default_rng(3)
     rows = rng.standard_normal((5000, 1)) + rng.standard_normal((5000, 8)) * np.r_[0, np.ones(7)]
