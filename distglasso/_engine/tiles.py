@@ -13,7 +13,7 @@ from distglasso._limits import memory_limit
 from distglasso._mm.certificate import Reference
 from distglasso._mm.structure import OneGraph, Start
 from distglasso._mm.summary import Plan, Query
-from distglasso._mm.wide import LISTED_SHARE, Listed, components
+from distglasso._mm.wide import LISTED_SHARE, Listed, components, largest_component
 from distglasso._pairs import Pairs, Symmetric
 from distglasso._statistics.block import Block
 from distglasso._statistics.distances import weigh_rows
@@ -23,7 +23,8 @@ _TILE = 2048
 # Streamed, a pass sums a strip of the scatter of about this many entries.
 _STRIP_CELLS = 2**26
 # Tasks for each thread between two looks at how many pairs are listed.
-_BATCH = 32
+_BATCH = 8
+_FEW_PAIRS = 10
 # A smaller working set is solved on the driver.
 _TASK_PAIRS = 20_000
 
@@ -71,10 +72,13 @@ def listed_reference(table: Table, method: Method, reference: Reference) -> tupl
     most = memory_limit() // 1024
 
     def joined(parts: list[_Found]) -> _Found:
+        nonlocal most
         codes, values, floors = zip(*parts, strict=True)
-        return _strongest(
-            np.concatenate(codes), np.concatenate(values), max(floors), most, relative
-        )
+        every = np.concatenate(codes), np.concatenate(values)
+        if len(every[0]) > most or (not relative and _too_connected(*every, table, reference)):
+            # The fit will be refused, and a short list is enough to name an α that works.
+            most = min(most, _FEW_PAIRS * p)
+        return _strongest(*every, max(floors), most, relative)
 
     if table.streamed:
         height = max(_STRIP_CELLS // p, 1)
@@ -100,6 +104,13 @@ def listed_reference(table: Table, method: Method, reference: Reference) -> tupl
     scatter = Symmetric(diagonal, Pairs(p, found.codes[order]), found.values[order].astype(float))
     total = float(np.exp(moments.log_total - reference.shift))
     return total, Listed(scatter, moments.mean, found.floor)
+
+
+def _too_connected(codes: np.ndarray, values: np.ndarray, table: Table, at: Reference) -> bool:
+    if len(codes) <= _FEW_PAIRS * table.size or not table.largest_component:
+        return False
+    edges = Pairs(table.size, codes[np.abs(values) > at.alpha])
+    return largest_component(edges) > table.largest_component
 
 
 def _tile(upper: np.ndarray, side: np.ndarray, *place: Any) -> _Found:

@@ -12,7 +12,7 @@ from distglasso._mm.certificate import Bounds, Reference
 from distglasso._mm.optimality import assess
 from distglasso._mm.state import Fit, Problem, Status
 from distglasso._mm.summary import DENSE_SHARE, Plan
-from distglasso._mm.wide import LISTED_SHARE, Listed, ListedBounds, largest_component
+from distglasso._mm.wide import Listed, ListedBounds, largest_component
 from distglasso._pairs import Symmetric
 from distglasso._statistics.moments import Moments
 
@@ -134,13 +134,11 @@ def _review(
     found = bounds.above(fit.precision, kappa, margin * alpha, most)
     if listed and problem.largest_component:
         edges = listed.scatter.pairs.where(np.abs(listed.scatter.values) > alpha)
-        overflowed = (
-            listed.floor > 1.05 * LISTED_SHARE * alpha and reference.alpha <= fit.alpha < math.inf
-        )
-        hopeless = found is None and reference.weighting is point.weighting
-        if overflowed or hopeless or largest_component(edges) > problem.largest_component:
-            way_out = listed.splitting_alpha(problem.largest_component // 2) / gain
-            message = f"{TOO_CONNECTED}; use alpha={max(way_out, 1.3 * fit.alpha):.3g} or more"
+        # Even a reference made for this very point and α had too many pairs to list.
+        made_for = reference.weighting is point.weighting and reference.alpha == fit.alpha
+        if (found is None and made_for) or largest_component(edges) > problem.largest_component:
+            way_out = max(listed.splitting_alpha(problem.largest_component // 2), 1.3 * alpha)
+            message = f"{TOO_CONNECTED}; use alpha={way_out / gain:.3g} or more"
             return fit.ended(Status.FAILED, message), moments
     if found is None:
         return None
