@@ -22,8 +22,6 @@ _COUNTS = (0, 1, 2, 3, 4, 6, 9, 13, 20)
 _TOL = 3e-3
 # A factor with this much variance for each unit of the noise along it is beyond doubt.
 _CLEAR = 25
-# With fewer features for each factor, even many rows hardly tell factors from edges.
-_FEW_FEATURES = 10
 
 
 class Scores:
@@ -124,7 +122,8 @@ def factor_notes(fit: Fit) -> list[str]:
         )
     strength = np.sum(loadings.free * (weighting.precision.sparse() @ loadings.free), axis=0)
     rows, p = fit.report.effective_samples, len(loadings.values)
-    if p < _FEW_FEATURES * count and fit.n_edges:
+    # Among so few features, even many rows hardly tell factors from edges.
+    if p <= 8 * count + 5 and fit.n_edges:
         notes.append(
             f"{p} features are few for {count} hidden factor{'s' * (count > 1)}, as a factor can "
             "then stand in for edges. The graph and its q-values are less sure than they seem. "

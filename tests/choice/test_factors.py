@@ -13,7 +13,9 @@ import distglasso as dg
 from tests.fixtures.rings import beside_factors, draw, f1, ring, spoil
 
 STREAMED = {"distglasso.sample-rows": 300, "distglasso.block-size": "32 KiB"}
-pytestmark = pytest.mark.filterwarnings("error::distglasso.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::distglasso.ConvergenceWarning", "ignore:.* features are few for"
+)
 
 
 def table(p=20, n=800, count=2, seed=0, size=1.0, share=0.1):
