@@ -1,0 +1,62 @@
+"""What gaps cost: one pass over rows with a tenth of the cells missing, over one with none.
+
+Each pass weighs rows in memory under a fitted model and sums their moments on its working set, in
+one thread. Reading is left out, as it costs both alike and would only lower the ratio.
+"""
+
+import time
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+import distglasso as dg
+from benchmarks import tools
+from distglasso._mm.summary import FEW_FEATURES, Plan, Query
+from distglasso._pairs import Pairs, Symmetric
+from distglasso._statistics.block import Block, Scaling
+from distglasso._statistics.cells import Limits
+from distglasso._statistics.methods import Gamma
+from distglasso._statistics.moments import Weighting
+from distglasso._statistics.side import Rows
+
+CELLS, ALPHA = 4_000_000, 0.1
+
+
+def one_pass(X: np.ndarray, model: xr.Dataset, limits: Limits | None) -> Callable[[], object]:
+    p, precision = X.shape[1], model.precision.values
+    gradient = np.abs(np.linalg.inv(precision) - np.cov(np.nan_to_num(X[:20_000]).T))
+    near = np.triu((precision != 0) | (gradient > 0.6 * ALPHA) | (p <= FEW_FEATURES), 1)
+    weighting = Weighting(np.array(model.location), Symmetric.from_dense(precision))
+    plan = Plan(Gamma(float(model.gamma)), [Query(weighting, Pairs(p, np.flatnonzero(near)))])
+    scaling = Scaling(np.arange(p), np.zeros(p), np.ones(p), limits=limits, keeps_gaps=bool(limits))
+    return lambda: plan.summarise(Block(Rows(X, np.arange(len(X))), scaling))
+
+
+def least_time(work: Callable[[], object]) -> float:
+    times = []
+    for _ in range(7):
+        start = time.process_time()
+        work()
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def main() -> None:
+    tools.parser(__doc__).parse_args()
+    warnings.simplefilter("ignore", dg.DataWarning)
+    print("graph, features: ms for a complete pass, ms with gaps, ratio")
+    for graph, p in ("chain", 20), ("hub", 100), ("hub", 1000):
+        X = dg.simulate(CELLS // p, p, graph=graph)["data"].values
+        holed = np.where(np.random.default_rng(0).random(X.shape) < 0.1, np.nan, X)
+        model = dg.fit(X[:20_000], ALPHA, gamma=0.01)
+        with threadpool_limits(1):
+            whole = least_time(one_pass(X, model, None))
+            gappy = least_time(one_pass(holed, model, Limits.none(p)))
+        print(f"{graph}, {p:,}: {1e3 * whole:.1f}, {1e3 * gappy:.1f}, {gappy / whole:.2f}")
+
+
+if __name__ == "__main__":
+    main()
