@@ -29,7 +29,9 @@ def one_pass(X: np.ndarray, model: xr.Dataset, limits: Limits | None) -> Callabl
     p, precision = X.shape[1], model.precision.values
     gradient = np.abs(np.linalg.inv(precision) - np.cov(np.nan_to_num(X[:20_000]).T))
     near = np.triu((precision != 0) | (gradient > 0.6 * ALPHA) | (p <= FEW_FEATURES), 1)
-    weighting = Weighting(np.array(model.location), Symmetric.from_dense(precision))
+    edges = Pairs(p, np.flatnonzero(np.triu(precision, 1)))
+    sparse = Symmetric(precision.diagonal().copy(), edges, precision.take(edges.codes))
+    weighting = Weighting(np.array(model.location), sparse)
     plan = Plan(Gamma(float(model.gamma)), [Query(weighting, Pairs(p, np.flatnonzero(near)))])
     scaling = Scaling(np.arange(p), np.zeros(p), np.ones(p), limits=limits, keeps_gaps=bool(limits))
     return lambda: plan.summarise(Block(Rows(X, np.arange(len(X))), scaling))

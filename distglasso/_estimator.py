@@ -150,29 +150,45 @@ class GammaLasso(EmpiricalCovariance):
         """The γ-likelihood of held-out rows at `score_gamma`. Higher is better.
 
         It is log(mean f^γ) / γ − log(∫ f^(1+γ)) / (1+γ) for the fitted density f, so outliers
-        among the rows do not sway it. As γ goes to 0 it becomes the mean log-likelihood.
+        among the rows do not sway it. As γ goes to 0 it becomes the mean log-likelihood. A row with
+        gaps or bad cells is scored by the density of its other values.
         """
-        distances = self.mahalanobis(X_test)
-        kept = self._kept()
-        log_det = -np.linalg.slogdet(self.covariance_[np.ix_(kept, kept)])[1]
-        log_peak = (log_det - len(kept) * math.log(2 * math.pi)) / 2
+        distances, sizes, log_dets = self._marginals(X_test)
+        distances, sizes, log_dets = (part[sizes > 0] for part in (distances, sizes, log_dets))
+        log_peaks = (log_dets - sizes * math.log(2 * math.pi)) / 2
         gamma = self._scoring_gamma(self.n_features_in_)
+        scores = (log_peaks + sizes * math.log1p(gamma) / 2) / (1 + gamma) - distances / 2
         if gamma == 0:
-            return float(log_peak - distances.mean() / 2)
-        closeness = (logsumexp(-gamma * distances / 2) - math.log(len(distances))) / gamma
-        return float(closeness + (log_peak + len(kept) * math.log1p(gamma) / 2) / (1 + gamma))
+            return float(scores.mean())
+        return float((logsumexp(gamma * scores) - math.log(len(scores))) / gamma)
 
     def mahalanobis(self, X: Any) -> np.ndarray:
-        """Each row's squared Mahalanobis distance."""
+        """Each row's squared Mahalanobis distance, on the values that it has."""
+        distances, sizes, _ = self._marginals(X)
+        return np.where(sizes > 0, distances, np.nan)
+
+    def _marginals(self, X: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each row's own features: d², their number, and their precision's log-determinant."""
         check_is_fitted(self)
-        X = validate_data(self, X, reset=False, **self._finite())
-        if self.model_ is not None and (self.factors or np.isnan(X).any()):
-            return score_samples(X[:, self._kept()], self.model_)["distance"].values
-        centred = X - self.location_
+        kept = self._kept()
+        X = validate_data(self, X, reset=False, **self._finite())[:, kept]
+        gaps = np.isnan(X)
+        if self.model_ is not None and "cell_low" in self.model_:
+            gaps |= score_samples(X, self.model_)["bad_cell"].values
+        precision = self.precision_[np.ix_(kept, kept)]
+        if self.model_ is not None and "loadings" in self.model_:
+            precision = np.linalg.inv(self.covariance_[np.ix_(kept, kept)])
+        centred = np.where(gaps, 0, X - self.location_[kept])
+        log_dets = np.full(len(X), np.linalg.slogdet(precision)[1])
         with np.errstate(over="ignore", invalid="ignore"):
-            distances = np.einsum("ij,ij->i", centred @ self.precision_, centred)
-        # The rows are finite, so NaN can only come from overflow.
-        return np.where(np.isfinite(distances), distances, np.inf)
+            pulls = centred @ precision
+            distances = np.einsum("ij,ij->i", pulls, centred)
+            for i in np.flatnonzero(gaps.any(axis=1)):
+                own, pull = precision[np.ix_(gaps[i], gaps[i])], pulls[i, gaps[i]]
+                distances[i] -= pull @ np.linalg.solve(own, pull)
+                log_dets[i] -= np.linalg.slogdet(own)[1]
+        # The values are finite, so NaN can only come from overflow.
+        return np.where(np.isfinite(distances), distances, np.inf), (~gaps).sum(axis=1), log_dets
 
     def get_precision(self) -> np.ndarray:
         """The precision matrix."""

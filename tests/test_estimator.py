@@ -63,6 +63,23 @@ def test_score_is_the_gamma_likelihood(clean):
     assert estimator.score(wild) == pytest.approx(expected + np.log(1 - 1 / len(wild)) / 0.3)
 
 
+@pytest.mark.filterwarnings("ignore::distglasso.DataWarning")
+@pytest.mark.parametrize("setting", [{"missing": "keep"}, {"outliers": "cells"}])
+def test_a_row_is_scored_on_its_good_values(clean, setting):
+    gaps = np.random.default_rng(0).random(clean.shape) < 0.1
+    X = np.where(gaps, np.nan if "missing" in setting else -999, clean)
+    estimator = dg.GammaLasso(0.1, score_gamma=0, **setting).fit(X)
+    densities = [
+        stats.multivariate_normal.logpdf(
+            row[seen], estimator.location_[seen], estimator.covariance_[seen][:, seen]
+        )
+        for row, seen in zip(X[:50], ~gaps, strict=False)
+    ]
+    assert estimator.score(X[:50]) == pytest.approx(np.mean(densities))
+    distances = dg.score_samples(X, estimator.model_).distance
+    np.testing.assert_allclose(estimator.mahalanobis(X), distances)
+
+
 def test_a_search_in_a_pipeline_prefers_the_robust_fit(sim):
     grid = {"gammalasso__alpha": [0.02, 0.9], "gammalasso__gamma": [0, "auto"]}
     pipeline = make_pipeline(RobustScaler(), dg.GammaLasso())

@@ -7,19 +7,18 @@ from typing import Any
 
 import dask.config
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from distglasso._api.arguments import choice, flag, number
+from distglasso._api.matrix import read_matrix
 from distglasso._api.options import Options, Progress, Reading, single_task
 from distglasso._api.session import run
 from distglasso._api.side import Opened
 from distglasso._engine.preparation import Input
-from distglasso._errors import InputError, listing
+from distglasso._errors import InputError
 from distglasso._limits import memory_limit
 from distglasso._results.model import MATRIX
 from distglasso._results.points import check_model, failed, path_dims, points
-from distglasso._sources.blocks import as_dask
 from distglasso._sources.opening import open_source
 from distglasso._statistics.side import Side
 
@@ -55,7 +54,7 @@ def fit_covariance(
     Parameters
     ----------
     S : square array, DataFrame, DataArray or path
-        The matrix. One triangle may be left empty.
+        The matrix. One triangle may be left empty, and so may a correlation matrix's diagonal.
     n : int
         The number of samples that it came from.
     alpha, edges, select, fdr, adaptive, refit, max_edges : optional
@@ -106,12 +105,8 @@ def fit_covariance(
         progress=progress,
     )
     reading = Reading(storage_options=storage_options, table_options=table_options)
-    source = open_source(S, **vars(reading))
-    labels = source.features["feature"].values
-    matrix = np.array(as_dask(source).compute(scheduler="threads"), float)
-    if isinstance(S, pd.DataFrame) and S.index.is_unique and set(S.index) == set(labels):
-        matrix = matrix[S.index.get_indexer(labels)]
-    rows, notes = _rows_for(_symmetric(matrix, labels), flag("repair", repair))
+    source, matrix = read_matrix(S, reading)
+    rows, notes = _rows_for(matrix, flag("repair", repair))
     # The engine fits rows, so it gets some whose weighted scatter is the matrix.
     own = replace(open_source(rows), features=source.features, labelled=source.labelled)
     side = Side(weights=np.full(len(rows), size / len(rows)))
@@ -160,33 +155,6 @@ def covariance(model: xr.Dataset) -> xr.DataArray:
 
     values = np.reshape([of_point(point) for point in points(model)], precision.shape)
     return xr.DataArray(values, precision.coords, precision.dims, name="covariance")
-
-
-def _symmetric(matrix: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    if matrix.shape[0] != matrix.shape[1]:
-        raise InputError(
-            f"S must be a square covariance or correlation matrix, and its shape is "
-            f"{matrix.shape}. For a table of samples, use fit."
-        )
-    matrix = np.where(np.isnan(matrix), matrix.T, matrix)
-    if (flat := ~(matrix.diagonal() > 0)).any():
-        raise InputError(
-            f"The diagonal of S must be positive, and is not for {listing(labels[flat])}. Leave "
-            "out constant features. A correlation matrix has 1 there."
-        )
-    units = np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))
-    faults = {
-        "have finite entries": ~np.isfinite(matrix),
-        "be symmetric": abs(matrix - matrix.T) > 1e-5 * units,
-    }
-    for rule, bad in faults.items():
-        if bad.any():
-            j, k = np.argwhere(bad)[0]
-            raise InputError(
-                f"S must {rule}, but its entries for {listing(labels[[j, k]])} are "
-                f"{matrix[j, k]:g} and {matrix[k, j]:g}. Give its rows and columns one order."
-            )
-    return (matrix + matrix.T) / 2
 
 
 def _rows_for(matrix: np.ndarray, repair: bool) -> tuple[np.ndarray, list[str]]:

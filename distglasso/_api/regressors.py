@@ -73,13 +73,17 @@ def encode(
             column = (column - origin) / pd.Timedelta(days=1)
         numeric = column.dtype.kind in "iuf" and name not in categories
         absent = column.isna() | (column.dtype.kind == "f" and np.isinf(column.fillna(0)))
-        if (absent := absent.to_numpy() & used).any():
+        if (absent := absent.to_numpy() & used).any() and known is None:
             raise InputError(
                 f"The covariate {name!r} is missing in {absent.sum():,} sample(s), first in row "
                 f"{absent.argmax()} (from 0). Fill it in, or give them a sample_weight of 0."
             )
         own = known[at] if known else _described(str(name), column[used], numeric, centred, named)
-        values[used, at] = _numbers(column[used], own)
+        # A fitted model gives no score to a sample whose covariate is missing.
+        values[used & ~absent, at], values[absent, at] = (
+            _numbers(column[used & ~absent], own),
+            np.nan,
+        )
         found.append(own)
     if known is None:
         _check_rank(values[used], found, centred)

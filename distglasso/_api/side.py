@@ -94,6 +94,15 @@ def _bare(name: Any) -> Any:
 def _aligned(given: Any, what: str, source: Source, index: pd.Index | None) -> pd.DataFrame:
     """Side data as a frame in the order of the rows: by label where both have labels."""
     n, sizes = source.n_samples, source.sample_sizes
+    if np.isscalar(given):
+        raise InputError(f"{what} needs a value for each of the {n:,} samples, not just {given!r}.")
+    if (
+        isinstance(given, list | tuple)
+        and 0 < len(given) != n
+        and all(np.shape(one) == (n,) for one in given)
+    ):
+        frame = pd.concat([_aligned(one, what, source, index) for one in given], axis=1)
+        return frame if frame.columns.is_unique else frame.set_axis(range(len(given)), axis=1)
     if isinstance(given, xr.Dataset):
         parts = [_aligned(array, what, source, index) for array in given.data_vars.values()]
         return pd.concat(parts, axis=1)
@@ -135,22 +144,24 @@ def _order(own: pd.Index | None, theirs: pd.Index | None, size: int, n: int, wha
     def counting(labels: pd.Index) -> bool:
         return labels.equals(pd.RangeIndex(len(labels)))
 
-    labelled = own is not None and theirs is not None and not own.equals(theirs)
-    if own is not None and theirs is not None and labelled:
-        # Positions are no labels, unless the other side is the same numbers in another order.
-        shuffled = len(own) == len(theirs) and own.isin(theirs).all()
-        if shuffled or not (counting(own) or counting(theirs)):
-            found = own.get_indexer(theirs) if own.is_unique else np.full(n, -1)
-            if (found < 0).any() and own.is_unique:
-                found = own.astype(str).get_indexer(theirs.astype(str))
-            if (found < 0).any():
-                raise InputError(
-                    f"The labels of {what} do not match the samples': it "
-                    + (f"lacks {listing(theirs[found < 0])}" if own.is_unique else "repeats some")
-                    + f", and has {listing(own)}. Give it their labels, or pass a bare array to "
-                    "match by position."
-                )
-            return found
+    # Positions are no labels, unless the samples are a selection or a shuffle of them.
+    if (
+        own is not None
+        and theirs is not None
+        and not own.equals(theirs)
+        and (not counting(own) or (not counting(theirs) and theirs.isin(own).all()))
+    ):
+        found = own.get_indexer(theirs) if own.is_unique else np.full(n, -1)
+        if (found < 0).any() and own.is_unique:
+            found = own.astype(str).get_indexer(theirs.astype(str))
+        if (found < 0).any():
+            raise InputError(
+                f"The labels of {what} do not match the samples': it "
+                + (f"lacks {listing(theirs[found < 0])}" if own.is_unique else "repeats some")
+                + f", and has {listing(own)}. Give it their labels, or pass a bare array to "
+                "match by position."
+            )
+        return found
     if size != n:
         raise InputError(
             f"{what} has the length {size:,}, and the data has {n:,} samples. Give one for each."

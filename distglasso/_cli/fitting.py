@@ -186,6 +186,8 @@ def fit_covariance(
     alpha: float | None = None,
     edges: int | None = None,
     fdr: float | None = None,
+    adaptive: Annotated[bool | None, Parameter(negative="--no-adaptive")] = None,
+    max_edges: int | None = None,
     repair: bool = False,
     standardize: Literal["sd"] | None = None,
     refit: bool = False,
@@ -212,6 +214,10 @@ def fit_covariance(
         Find the penalty that gives this many edges.
     fdr
         Keep the edges that pass at this false discovery rate.
+    adaptive
+        Reweigh the penalty by a first fit.
+    max_edges
+        Stop the search for a penalty at this many edges.
     repair
         If the matrix is indefinite, fit the nearest one that is not.
     standardize
@@ -223,6 +229,7 @@ def fit_covariance(
     """
     keywords = {name: reading.keywords()[name] for name in ("storage_options", "table_options")}
     keywords |= {"n": n, "alpha": alpha, "edges": edges, "fdr": fdr, "repair": repair}
+    keywords |= {"adaptive": adaptive, "max_edges": max_edges}
     keywords |= {"standardize": standardize, "refit": refit, "checkpoint": checkpoint}
     model = _run(dg.fit_covariance, data, keywords, output, overwrite, quiet, solving, running)
     _print_strongest(model)

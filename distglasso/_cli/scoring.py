@@ -1,6 +1,7 @@
 """The command `score`."""
 
 import sys
+from functools import partial
 from pathlib import Path
 
 import distglasso as dg
@@ -14,6 +15,7 @@ from distglasso._cli.common import (
     progress,
     protect,
 )
+from distglasso._cli.estimator import Covariates, names
 from distglasso._cli.models import Alpha, Gamma, open_model, warn_if_unfinished
 from distglasso._cli.reading import Reading
 from distglasso._cli.running import Running
@@ -29,6 +31,9 @@ def score(
     false_alarm: float = 0.01,
     explain: bool = False,
     outliers_only: bool = False,
+    bad_cells: bool = False,
+    covariates: Covariates = None,
+    group: str | None = None,
     alpha: Alpha = None,
     gamma: Gamma = None,
     overwrite: Overwrite = False,
@@ -52,32 +57,44 @@ def score(
         Add each sample's three most surprising features. A .zarr store gets all the residuals.
     outliers_only
         Leave out the samples that are not flagged.
+    bad_cells
+        List the cells that a model with --outliers cells treats as missing, not the samples.
+    covariates
+        The columns or coordinates that hold the model's covariates, if it does not name them.
+    group
+        Of a model with a graph for each group, take this one.
     """
     from distglasso._atomic import check_target, replacing
     from distglasso._results.points import one_graph
-    from distglasso._results.score_table import write_scores
+    from distglasso._results.score_table import write_bad_cells, write_scores
     from distglasso._results.zarr_files import write_dataset
 
     form = ".csv" if output is None else Path(output).suffix.lower()
     if form not in (".csv", ".zarr"):
         raise InputError(f"Cannot tell the format of {output}: end it in .csv or .zarr.")
-    if outliers_only and form == ".zarr":
-        raise InputError("A .zarr store holds every sample. Use --outliers-only with CSV.")
+    if (outliers_only or bad_cells) and form == ".zarr":
+        flag = "--bad-cells" if bad_cells else "--outliers-only"
+        raise InputError(f"A .zarr store holds every sample and flag. Use {flag} with CSV.")
+    if bad_cells and (outliers_only or explain):
+        raise InputError("--bad-cells lists cells. Leave out --explain and --outliers-only.")
     if output is not None:
         protect(output, data, model)
         check_target(output, overwrite)
     keywords = reading.keywords()
-    chosen = one_graph(open_model(model, alpha, gamma, options_for(model, keywords)), "Scoring")
+    opened = open_model(model, alpha, gamma, options_for(model, keywords), group)
+    chosen = one_graph(opened, "Scoring")
     warn_if_unfinished(chosen)
+    if bad_cells and "cell_low" not in chosen:
+        raise InputError("This model judges whole samples only. Fit with --outliers cells.")
+    keywords |= {"false_alarm": false_alarm, "explain": explain, "covariates": names(covariates)}
+    write = write_bad_cells if bad_cells else partial(write_scores, outliers_only=outliers_only)
 
     # A live progress line would cut into rows that go to the same terminal.
     silent = quiet or (output is None and sys.stdout.isatty())
     with running.connect(quiet=quiet) as client, progress(silent) as tell:
-        scores = dg.score_samples(
-            data, chosen, false_alarm=false_alarm, explain=explain, **keywords
-        )
+        scores = dg.score_samples(data, chosen, **keywords)
         if output is None:
-            write_scores(scores, sys.stdout, outliers_only, client, tell)
+            write(scores, sys.stdout, client, tell)
             return
         with replacing(output, overwrite) as draft:
             if form == ".zarr":
@@ -85,4 +102,4 @@ def score(
                 write_dataset(scores.assign_attrs(scores_version=1), draft, scheduler=client)
                 return
             with draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
-                write_scores(scores, file, outliers_only, client, tell)
+                write(scores, file, client, tell)

@@ -1,11 +1,20 @@
 """An exact count of what a fit uses, where the first pass cannot tell: with weights, gaps, bad
 cells, repeats, covariates or groups."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from distglasso._engine.cleaning import tallied
+from distglasso._engine.survey import Survey
+from distglasso._engine.table import Table
+from distglasso._errors import listing
+from distglasso._pairs import Pairs
 from distglasso._statistics.block import Block
+
+# The most pairs whose common rows are counted.
+_MOST_PAIRS = 2**26
 
 
 class Census(NamedTuple):
@@ -22,6 +31,57 @@ class Census(NamedTuple):
         count, first, second = self.powers
         with np.errstate(all="ignore"):
             return np.sqrt((second - first * first / count) / (count - 1))
+
+
+def counted_table(table: Table, survey: Survey) -> tuple[Table, np.ndarray]:
+    """The table with what a census finds, and the exact standard deviations."""
+    p, labels, notes = table.size, table.labels, list(table.notes)
+    often = np.empty(0, np.int64)
+    if table.scaling.limits is not None:
+        # Of two features that are never seen together, one is missing in half the rows.
+        absent = np.bincount(table.sample.standardised()[1].features, minlength=p)
+        often = np.flatnonzero(absent > 0.4 * np.isfinite(table.sample.values).any(axis=1).sum())
+    if len(often) * p > _MOST_PAIRS:
+        notes.append(
+            f"{len(often):,} features are missing in about half the samples or more: too many to "
+            "look for pairs that are never seen together. The data says nothing of such a pair."
+        )
+        often = often[:0]
+    table.passes.stage = "counting"
+    census = table.reduce("census", count_block, merge_censuses, often)
+    if bad := int(census.bad_cells.sum()):
+        notes.append(
+            f"Treated {bad:,} bad cells as missing, in {np.count_nonzero(census.bad_cells):,} of "
+            f"{p:,} features: {tallied(labels, census.bad_cells, 'cells')}. "
+            "score_samples flags them in bad_cell, and the command score lists them with "
+            "--bad-cells."
+        )
+    at, others = np.nonzero(census.together == 0)
+    j, k = np.minimum(often[at], others), np.maximum(often[at], others)
+    never = Pairs(p, np.unique((j * p + k)[j < k]))
+    if len(never):
+        names = listing(
+            np.arange(len(never)), lambda e: f"({listing(labels[[never.rows[e], never.cols[e]]])})"
+        )
+        notes.append(
+            f"{len(never):,} pair(s) of features are never seen together, and get no edge: {names}."
+        )
+    used, count = int(census.totals[0]), float(census.totals[1])
+    scanned = survey.cleaned.scan.marginals.count
+    if survey.cleaned.keeps_gaps:
+        counted = survey.passes.side.counted()
+        scanned = survey.length if counted is None else int(counted.sum())
+    scanned -= survey.cleaned.blank
+    table = replace(
+        table,
+        used=used,
+        count=count,
+        notes=notes,
+        repeated=scanned - used if table.scaling.repeats and table.scaling.group is None else 0,
+        bad_cells=bad,
+        never_together=never if len(never) else None,
+    )
+    return table, census.sd * table.scaling.unit
 
 
 def count_block(often_missing: np.ndarray, block: Block) -> Census:

@@ -18,6 +18,11 @@ class Cleaned(NamedTuple):
     keeps_gaps: bool
     notes: list[str]
 
+    @property
+    def blank(self) -> int:
+        """Rows that are left out though gaps are kept, as they have no value at all."""
+        return self.scan.marginals.gaps.blank * self.keeps_gaps
+
 
 def clean(
     source: Source, n: int, missing: str, spare: float, run_scan: Callable[[np.ndarray], Scan]
@@ -64,10 +69,12 @@ def clean(
     notes = []
     if reasons:
         notes.append(f"Dropped {(~varied).sum():,} of {len(varied):,} features: {reasons}.")
-    if keeps and missing == "auto":
+    if keeps and gaps.blank:
+        notes.append(f"Left out {gaps.blank:,} of {n:,} samples that have no value at all.")
+    if keeps and missing == "auto" and (partial := n - complete - gaps.blank):
         notes.append(
-            f"Kept {n - complete:,} of {n:,} samples that have missing values, taking the gaps to "
-            f"be missing at random. Most are in {_worst(source, scan, varied)}."
+            f"Kept {partial:,} of {n:,} samples that have missing values, taking the gaps to be "
+            f"missing at random. Most are in {_worst(source, scan, varied, gaps.blank)}."
         )
     elif not keeps and missing != "keep" and complete < n:
         notes.append(
@@ -97,12 +104,12 @@ def _check_gaps(source: Source, n: int, missing: str, scan: Scan, varied: np.nda
     if not can_drop:
         raise InputError(
             f"{n - complete:,} of {n:,} samples have missing values, too many to drop. The worst "
-            f"features are {_worst(source, scan, varied)}. Remove those, or {advice}."
+            f"features are {_worst(source, scan, varied)}. To fit the rest, {advice}."
         )
 
 
-def _worst(source: Source, scan: Scan, varied: np.ndarray) -> str:
-    counts = np.where(varied, scan.marginals.gaps.count, 0)
+def _worst(source: Source, scan: Scan, varied: np.ndarray, blank: int = 0) -> str:
+    counts = np.where(varied, scan.marginals.gaps.count - blank, 0)
     return tallied(source.features["feature"].values, counts, "missing")
 
 

@@ -12,8 +12,9 @@ from distglasso._engine.logarithms import logarithm
 from distglasso._engine.memory import largest_component
 from distglasso._engine.passes import Passes
 from distglasso._engine.runner import Runner
-from distglasso._engine.scaling import Policy, Survey, scaled_table
+from distglasso._engine.scaling import scaled_table
 from distglasso._engine.scan import Scan, ScanPlan, scan
+from distglasso._engine.survey import Policy, Survey
 from distglasso._engine.table import Table
 from distglasso._errors import InputError, listing
 from distglasso._progress import Update

@@ -6,6 +6,14 @@ from distglasso._kernels.jit import inner, kernel
 from distglasso._kernels.tiles import LIMIT
 
 
+@inner
+def _scaled(value: float, centre: float, gain: float) -> float:
+    z = (value - centre) * gain
+    z = LIMIT if z > LIMIT else z
+    z = -LIMIT if z < -LIMIT else z
+    return z if abs(value) < np.inf else np.nan
+
+
 @kernel
 def standardise(
     values: np.ndarray,
@@ -30,15 +38,13 @@ def standardise(
         row, line, begin = values[i], out[i], end
         if len(positions):
             for j in range(p):
-                line[j] = row[np.uintp(positions[j])]
+                line[j] = _scaled(row[np.uintp(positions[j])], centre[j], gain[j])
         else:
             for j in range(p):
-                line[j] = row[j]
+                line[j] = _scaled(row[j], centre[j], gain[j])
         wild = 0
-        for j in range(p):
-            z = max(min((line[j] - centre[j]) * gain[j], LIMIT), -LIMIT)
-            z = line[j] = z if abs(line[j]) < np.inf else np.nan
-            wild += (z < low[j]) | (z > high[j])
+        for j in range(p if most else 0):
+            wild += (line[j] < low[j]) | (line[j] > high[j])
         if 0 < wild <= most:
             for j in range(p):
                 line[j] = np.nan if (line[j] < low[j]) | (line[j] > high[j]) else line[j]
@@ -87,7 +93,7 @@ def _factorise(
         for b in range(a):
             room[at + np.uintp(b)] = 0.0
         room[a * size + a] = diagonal[j]
-        for e in range(starts[j], starts[j + 1]):
+        for e in range(starts[j], starts[j + 1] if a else starts[j]):
             if 0 <= place[others[e]] < a:
                 room[a * size + place[others[e]]] = entries[e]
         for b in range(a + 1):
@@ -108,31 +114,47 @@ def fill_gaps(
     others: np.ndarray,
     entries: np.ndarray,
     room: np.ndarray,
+    grouped: np.ndarray,
+    sizes: np.ndarray,
+    ends: np.ndarray,
 ) -> None:
     """Set each gap of `z` to its conditional mean, μ_M - Ω_MM⁻¹ Ω_MO (z_O - μ_O).
 
     Feature j has the neighbours others[starts[j]:starts[j + 1]], with those `entries` of Ω.
-    `room` holds the square of the most gaps in a row.
+    `room` holds the square of the most gaps in a row. `grouped` gets each row's gaps in a new
+    order: up to ends[i] those with no missing neighbour, and then the components of the others.
+    `sizes` gets each component's size, at its first gap. Both have one spare entry.
     """
     p = len(location)
-    place, members, x = np.full(p, -2, np.int64), np.empty(p, np.int64), np.empty(p)
+    place, joined = np.full(p, -2, np.int64), np.empty(p + 1, np.uint32)
+    pulls, x = np.empty(p), np.empty(p)
     for i in range(len(z)):
-        line, begin, end = z[i], pointers[i], pointers[i + 1]
+        line, begin, end = z[i], np.uintp(pointers[i]), np.uintp(pointers[i + 1])
         for g in range(begin, end):
-            place[features[g]] = -1
+            j = features[g]
+            place[j], line[j] = -1, location[j]
+        # Most gaps are alone. They are sorted out with no branch, which would be unpredictable.
+        at, count = pointers[i], 0
         for g in range(begin, end):
-            if place[features[g]] != -1:
+            j, pull, missing = features[g], 0.0, 0
+            for e in range(starts[j], starts[j + 1]):
+                k = others[e]
+                pull -= entries[e] * (line[k] - location[k])
+                missing |= place[k] & 1
+            pulls[j], grouped[np.uintp(at)], joined[np.uintp(count)] = pull, j, j
+            at, count = at + 1 - missing, count + missing
+        ends[i] = at
+        for g in range(begin, np.uintp(at)):
+            j = grouped[g]
+            line[j] += pulls[j] / diagonal[j]
+        for c in range(count):
+            if place[joined[c]] != -1:
                 continue
-            size = _component(np.int64(features[g]), starts, others, place, members)
+            members = grouped[at:]
+            size = sizes[at] = _component(joined[c], starts, others, place, members)
+            at += size
             for a in range(size):
-                j, pull = members[a], 0.0
-                for e in range(starts[j], starts[j + 1]):
-                    k = others[e]
-                    pull -= entries[e] * (line[k] - location[k]) * (place[k] == -2)
-                x[a] = pull
-            if size == 1:
-                line[members[0]] = location[members[0]] + x[0] / diagonal[members[0]]
-                continue
+                x[a] = pulls[members[a]]
             _factorise(size, members, place, diagonal, starts, others, entries, room)
             for a in range(size):
                 for b in range(a):
@@ -157,18 +179,21 @@ def add_conditional_covariances(
     others: np.ndarray,
     entries: np.ndarray,
     room: np.ndarray,
+    grouped: np.ndarray,
+    sizes: np.ndarray,
+    ends: np.ndarray,
     first: np.ndarray,
     second: np.ndarray,
     variances: np.ndarray,
     covariances: np.ndarray,
 ) -> None:
-    """Add Σ weights_i Ω_MM⁻¹ over the rows, with the arguments of `fill_gaps`.
+    """Add Σ weights_i Ω_MM⁻¹ over the rows, with the arguments that `fill_gaps` has had.
 
     `covariances` is on sorted pairs, of which feature j's are (j, second[first[j]:first[j + 1]]).
     With no `second` it is on all pairs. Rows that repeat the last row's gaps share its inverse.
     """
     p = len(diagonal)
-    place, members, x = np.full(p, -2, np.int64), np.empty(p, np.int64), np.empty(p)
+    place, x, inverse = np.full(p, -2, np.int64), np.empty(p), 1 / diagonal
     weight = 0.0
     for i in range(len(weights)):
         begin, end = pointers[i], pointers[i + 1]
@@ -180,16 +205,17 @@ def add_conditional_covariances(
             g += 1
         if same or weight == 0:
             continue
-        for g in range(begin, end):
-            place[features[g]] = -1
-        for g in range(begin, end):
-            if place[features[g]] != -1:
-                continue
-            size = _component(np.int64(features[g]), starts, others, place, members)
-            if size == 1:
-                variances[members[0]] += weight / diagonal[members[0]]
-                continue
+        for lone in range(np.uintp(begin), np.uintp(ends[i])):
+            variances[grouped[lone]] += weight * inverse[grouped[lone]]
+        g = ends[i]
+        while g < end:
+            members, size = grouped[g:], np.int64(sizes[g])
+            g += size
+            for a in range(size):
+                place[members[a]] = a
             _factorise(size, members, place, diagonal, starts, others, entries, room)
+            for a in range(size):
+                place[members[a]] = -2
             # The factor becomes its inverse, a row at a time.
             for a in range(size):
                 at, pivot = np.uintp(a * size), 1 / room[a * size + a]
@@ -211,7 +237,8 @@ def add_conditional_covariances(
                         x[b] += factor * room[other + b]
                 variances[members[a]] += x[a]
                 for b in range(a):
-                    j, k = min(members[a], members[b]), max(members[a], members[b])
+                    one, two = np.int64(members[a]), np.int64(members[b])
+                    j, k = min(one, two), max(one, two)
                     low, high = first[j], first[j + 1]
                     if len(second) == 0:
                         if low < high:
@@ -222,6 +249,4 @@ def add_conditional_covariances(
                         low, high = (middle + 1, high) if second[middle] < k else (low, middle)
                     if low < first[j + 1] and second[low] == k:
                         covariances[low] += x[b]
-        for g in range(begin, end):
-            place[features[g]] = -2
         weight = 0.0

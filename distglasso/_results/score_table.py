@@ -10,20 +10,25 @@ import xarray as xr
 
 from distglasso._results.csv_text import write_csv
 
-_BATCH_SAMPLES = 2**19
+_BATCH_SAMPLES, _BATCH_CELLS = 2**19, 2**26
 _CULPRITS = 3
+_Columns = list[tuple[Hashable, np.ndarray]]
 
 
 def write_scores(
     scores: xr.Dataset,
     stream: TextIO,
-    outliers_only: bool,
     scheduler: Any,
     tell: Callable[[str], None],
+    outliers_only: bool = False,
 ) -> None:
     """Write one CSV row a sample: its coordinates, then its scores."""
     labels = scores["feature"].values if "residual" in scores else None
-    if labels is not None:
+    if "bad_cell" in scores:
+        scores = scores.assign(n_bad_cells=scores["bad_cell"].sum("feature"))
+    if labels is None:
+        scores = scores.drop_dims("feature", errors="ignore")
+    else:
         scores = _with_culprits(scores)
     total, done, flagged = scores["weight"].size, 0, 0
     for start, batch in batches(scores, scheduler):
@@ -34,10 +39,27 @@ def write_scores(
         tell(f"scored {done:,} of {total:,} samples; {flagged:,} flagged")
 
 
-def batches(scores: xr.Dataset, scheduler: Any = None) -> Iterator[tuple[int, xr.Dataset]]:
+def write_bad_cells(
+    scores: xr.Dataset, stream: TextIO, scheduler: Any, tell: Callable[[str], None]
+) -> None:
+    """Write one CSV row a bad cell: its sample's coordinates, then its feature."""
+    flags, labels = scores["bad_cell"], scores["feature"].values
+    total, done, found = scores["weight"].size, 0, 0
+    for start, batch in batches(scores[["bad_cell"]], scheduler, "bad_cell"):
+        rows, features = np.nonzero(batch["bad_cell"].values.reshape(-1, len(labels)))
+        sizes = {dim: batch.sizes[dim] for dim in flags.dims[:-1]}
+        columns = [(name, values[rows]) for name, values in _places(batch, sizes, start)]
+        write_csv(_frame([*columns, ("feature", labels[features])]), stream, header=start == 0)
+        done, found = done + math.prod(sizes.values()), found + len(rows)
+        tell(f"checked {done:,} of {total:,} samples; {found:,} bad cells")
+
+
+def batches(
+    scores: xr.Dataset, scheduler: Any = None, by: str = "weight"
+) -> Iterator[tuple[int, xr.Dataset]]:
     """Computed slices along the first sample dimension, each with its start."""
-    weight = scores["weight"]
-    dim, step = weight.dims[0], max(1, _BATCH_SAMPLES // math.prod(weight.shape[1:]))
+    weight, size = scores[by], _BATCH_SAMPLES if by == "weight" else _BATCH_CELLS
+    dim, step = weight.dims[0], max(1, size // math.prod(weight.shape[1:]))
     # Cutting inside a chunk would read it twice.
     ends = np.cumsum(weight.chunks[0]) if weight.chunks else None
     start = 0
@@ -74,22 +96,34 @@ def _largest(residual: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return position, np.take_along_axis(residual, position, axis=-1)
 
 
-def _table(batch: xr.Dataset, start: int, labels: np.ndarray | None) -> pd.DataFrame:
-    sizes = dict(batch["weight"].sizes)
-    columns: list[tuple[Hashable, np.ndarray]] = []
+def _places(batch: xr.Dataset, sizes: dict[Hashable, int], start: int) -> _Columns:
+    """Each sample's coordinates."""
+    columns: _Columns = []
     for axis, dim in enumerate(sizes):
         place = batch[dim].variable
         if axis == 0 and dim not in batch.coords:
             place = place + start
         columns.append((dim, place.set_dims(sizes).values.ravel()))
-    extra = [name for name, array in batch.coords.items() if array.ndim and name not in sizes]
-    for name in [*extra, "weight", "distance", "outlier"]:
-        columns.append((name, batch[name].variable.set_dims(sizes).values.ravel()))
+    for name, array in batch.coords.items():
+        if array.ndim and name not in sizes and "feature" not in array.dims:
+            columns.append((name, array.variable.set_dims(sizes).values.ravel()))
+    return columns
+
+
+def _table(batch: xr.Dataset, start: int, labels: np.ndarray | None) -> pd.DataFrame:
+    columns = _places(batch, dict(batch["weight"].sizes), start)
+    names = [name for name in ("weight", "distance", "outlier", "n_bad_cells") if name in batch]
+    columns += [(name, batch[name].values.ravel()) for name in names]
     if labels is not None:
         for rank in range(batch.sizes["_rank"]):
             residual = batch["_residual"].values[..., rank].ravel()
-            names = labels.astype(object)[batch["_position"].values[..., rank].ravel()]
-            names[np.isnan(residual)] = None
-            columns += [(f"feature_{rank + 1}", names), (f"residual_{rank + 1}", residual)]
+            features = labels.astype(object)[batch["_position"].values[..., rank].ravel()]
+            features[np.isnan(residual)] = None
+            columns += [(f"feature_{rank + 1}", features), (f"residual_{rank + 1}", residual)]
+    return _frame(columns)
+
+
+def _frame(columns: _Columns) -> pd.DataFrame:
+    """Two columns may have one name."""
     table = pd.DataFrame(dict(enumerate(values for _, values in columns)), copy=False)
     return table.set_axis([name for name, _ in columns], axis="columns")

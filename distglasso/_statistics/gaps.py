@@ -33,16 +33,19 @@ class Pattern(NamedTuple):
 
 
 class Conditional:
-    """The law of one block's gaps under one precision."""
+    """The law of one block's gaps under one precision. `fill` comes before `covariance`."""
 
     def __init__(self, pattern: Pattern, precision: Symmetric):
         self.pattern = pattern
         # Only the pages that a component reaches are touched.
         room = np.empty(int(pattern.counts.max(initial=0)) ** 2)
         self._graph = np.array(precision.diagonal), *precision.neighbours(), room
+        # Filling the gaps finds their components, and the covariance uses them again.
+        grouped, sizes = np.empty((2, len(pattern.features) + 1), np.uint32)
+        self._components = grouped, sizes, np.empty(len(pattern.pointers) - 1, np.int64)
 
     def fill(self, z: np.ndarray, location: np.ndarray) -> None:
-        fill_gaps(z, *self.pattern, np.array(location), *self._graph)
+        fill_gaps(z, *self.pattern, np.array(location), *self._graph, *self._components)
 
     def covariance(self, weights: np.ndarray, pairs: Pairs | None) -> Sums:
         """Σ weights_i Ω_MM⁻¹: its diagonal, and its entries on `pairs`, or else on all pairs."""
@@ -52,5 +55,6 @@ class Conditional:
         else:
             first, second = np.searchsorted(pairs.rows, np.arange(p + 1)), np.array(pairs.cols)
         sums = np.zeros(p), np.zeros(first[-1])
-        add_conditional_covariances(weights, *self.pattern, *self._graph, first, second, *sums)
+        arguments = *self.pattern, *self._graph, *self._components
+        add_conditional_covariances(weights, *arguments, first, second, *sums)
         return sums

@@ -1,6 +1,6 @@
 """What the first pass learns of each column: gaps, range, mean and spread."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,8 @@ class Gaps:
     first: np.ndarray
     low: np.ndarray
     high: np.ndarray
+    # Rows with no value in any wanted column.
+    blank: int = 0
 
     def merge(self, other: "Gaps") -> "Gaps":
         return Gaps(
@@ -25,6 +27,7 @@ class Gaps:
             np.where(self.count > 0, self.first, other.first),
             np.minimum(self.low, other.low),
             np.maximum(self.high, other.high),
+            self.blank + other.blank,
         )
 
 
@@ -69,6 +72,9 @@ def describe(
         gaps.first[suspects] = numbers[present.argmin(axis=0)]
         gaps.low[suspects] = values.min(axis=0, where=present, initial=np.inf)
         gaps.high[suspects] = values.max(axis=0, where=present, initial=-np.inf)
+        if wanted[suspects].sum() == wanted.sum():
+            seen = present.any(axis=1, where=wanted[suspects])
+            gaps = replace(gaps, blank=len(block) - int(seen.sum()))
         if not keep_rows:
             live = wanted & (gaps.count < len(block))
             complete = present[:, live[suspects]].all(axis=1)

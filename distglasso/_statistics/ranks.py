@@ -5,8 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distglasso._statistics.cells import outside
+
 # Knots for each feature in a stored transform.
 _KNOTS = 4096
+# The score of a value outside the fence, by which it is still known for a bad cell.
+FAR = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,6 +19,8 @@ class NormalScores:
 
     values: np.ndarray
     scores: np.ndarray
+    # The knots at each end that stand for the fence.
+    fence_knots: int = 0
 
     def apply(self, block: np.ndarray) -> np.ndarray:
         lines = np.array(block.T, np.float64, order="C")
@@ -27,29 +33,39 @@ class NormalScores:
         """The same map on at most 4,096 knots, evenly spaced in the score."""
         from scipy.special import ndtr, ndtri
 
-        count = len(self.values)
-        if count <= _KNOTS:
+        ends = self.fence_knots
+        if len(self.values) <= _KNOTS:
             return self
+        count, inner = len(self.values) - 2 * ends, _KNOTS - 2 * ends
         edge = -ndtri(1 / count)
-        at = np.rint(ndtr(np.linspace(-edge, edge, _KNOTS - 1)) * count).astype(int) - 1
+        at = np.rint(ndtr(np.linspace(-edge, edge, inner - 1)) * count).astype(int) - 1
         at = np.append(np.maximum(at, 0), count - 1)
-        return NormalScores(self.values[at], self.scores[at])
+        at = np.concatenate([np.arange(ends), ends + at, np.arange(-ends, 0)])
+        return NormalScores(self.values[at], self.scores[at], ends)
 
 
 def normal_scores(
-    sample: np.ndarray, weights: np.ndarray | None, n: float, mean: np.ndarray, sd: np.ndarray
+    sample: np.ndarray,
+    weights: np.ndarray | None,
+    n: float,
+    mean: np.ndarray,
+    sd: np.ndarray,
+    fence: np.ndarray | None = None,
 ) -> NormalScores:
     """The paper's map x → mean + sd Φ⁻¹(F(x)), with F taken from `sample` and truncated for
-    `n` rows. Tied values share their average rank, and gaps have none."""
+    `n` rows. Tied values share their average rank, and gaps have none. Neither have values outside
+    the `fence` (2, feature), which are mapped far away."""
     from scipy.special import ndtri
 
     cut = 1 / (4 * n**0.25 * math.sqrt(math.pi * math.log(n)))
     lines = np.array(sample.T, np.float64, order="C")
     scores, m = np.empty_like(lines), len(sample)
+    if fence is not None:
+        lines[outside(sample, fence).T] = np.nan
     for j, line in enumerate(lines):
         present = np.flatnonzero(np.isfinite(line))
         if not len(present):
-            line[:], scores[j] = 0.0, mean[j]
+            line[:], scores[j] = 0.0 if fence is None else fence[0, j], mean[j]
             continue
         order = present[np.argsort(line[present])]
         values = line[order]
@@ -59,4 +75,11 @@ def normal_scores(
         # Every feature has m knots, so one with gaps repeats some.
         at = np.arange(m) * len(values) // m
         line[:], scores[j] = values[at], mean[j] + sd[j] * ndtri(shares[at])
-    return NormalScores(lines.T, scores.T)
+    if fence is None:
+        return NormalScores(lines.T, scores.T)
+    beyond = np.nextafter(fence, [[-np.inf], [np.inf]])
+    return NormalScores(
+        np.vstack([beyond[0], fence[0], lines.T, fence[1], beyond[1]]),
+        np.vstack([mean - FAR * sd, scores[:, 0], scores.T, scores[:, -1], mean + FAR * sd]),
+        2,
+    )

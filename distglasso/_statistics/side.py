@@ -80,4 +80,5 @@ class Design:
     def matrix(self, side: Side) -> np.ndarray:
         assert side.covariates is not None
         values = side.covariates[:, self.source]
-        return (np.where(self.level < 0, values, values == self.level) - self.centre) / self.unit
+        numbers = np.where((self.level < 0) | np.isnan(values), values, values == self.level)
+        return (numbers - self.centre) / self.unit

@@ -108,11 +108,14 @@ def test_what_cannot_take_a_wild_value_says_so(frame, options):
         dg.fit(frame, 0.1, **options)
 
 
+@pytest.mark.filterwarnings("ignore:Many samples hold")
 def test_wild_values_in_most_rows_are_refused(small):
     X = small.copy()
     X[np.arange(400), np.arange(400) % 12] = 1e300
     with pytest.raises(dg.CollapseError, match="over half the rows hold wild values"):
         dg.fit(X, 0.1)
+    with pytest.warns(dg.DataWarning, match="bad cells"):
+        assert dg.fit(X, 0.1, outliers="cells").converged
 
 
 def test_a_wild_value_beyond_float32_does_not_blind_the_certificate(wide, streamed):
