@@ -53,6 +53,7 @@ nav:
   - Data:
       - inputs.md
       - values.md
+      - side-data.md
       - xarray.md
   - Fitting:
       - selection.md

@@ -1,15 +1,17 @@
 """What gaps cost: one pass over rows with a tenth of the cells missing, over one with none.
 
 Each pass weighs rows in memory under a fitted model and sums their moments on its working set, in
-one thread. Reading is left out, as it costs both alike and would only lower the ratio.
+one thread. A streamed pass also reads its rows, here from a Zarr store in the page cache.
 """
 
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
+import zarr
 from threadpoolctl import threadpool_limits
 
 import distglasso as dg
@@ -22,7 +24,7 @@ from distglasso._statistics.methods import Gamma
 from distglasso._statistics.moments import Weighting
 from distglasso._statistics.side import Rows
 
-CELLS, ALPHA = 4_000_000, 0.1
+CELLS, ALPHA = 2_000_000, 0.1
 
 
 def one_pass(X: np.ndarray, model: xr.Dataset, limits: Limits | None) -> Callable[[], object]:
@@ -46,18 +48,26 @@ def least_time(work: Callable[[], object]) -> float:
     return min(times)
 
 
+def reading_time(X: np.ndarray) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        stored = zarr.create_array(folder, data=X, chunks=X.shape)
+        return least_time(lambda: stored[...])
+
+
 def main() -> None:
     tools.parser(__doc__).parse_args()
     warnings.simplefilter("ignore", dg.DataWarning)
-    print("graph, features: ms for a complete pass, ms with gaps, ratio")
-    for graph, p in ("chain", 20), ("hub", 100), ("hub", 1000):
+    print("graph, features: ms for a complete pass, ms with gaps, ratio, ratio with the read")
+    for graph, p in ("chain", 20), ("hub", 100), ("hub", 500):
         X = dg.simulate(CELLS // p, p, graph=graph)["data"].values
         holed = np.where(np.random.default_rng(0).random(X.shape) < 0.1, np.nan, X)
         model = dg.fit(X[:20_000], ALPHA, gamma=0.01)
         with threadpool_limits(1):
             whole = least_time(one_pass(X, model, None))
             gappy = least_time(one_pass(holed, model, Limits.none(p)))
-        print(f"{graph}, {p:,}: {1e3 * whole:.1f}, {1e3 * gappy:.1f}, {gappy / whole:.2f}")
+        streamed = (gappy + reading_time(holed)) / (whole + reading_time(X))
+        times = f"{1e3 * whole:.1f}, {1e3 * gappy:.1f}"
+        print(f"{graph}, {p:,}: {times}, {gappy / whole:.1f}, {streamed:.1f}")
 
 
 if __name__ == "__main__":

@@ -67,6 +67,12 @@ def counted_table(table: Table, survey: Survey) -> tuple[Table, np.ndarray]:
             f"{len(never):,} pair(s) of features are never seen together, and get no edge: {names}."
         )
     used, count = int(census.totals[0]), float(census.totals[1])
+    if (scarce := census.powers[0] < min(count / 2, p)).any() and table.scaling.limits:
+        notes.append(
+            f"Too few samples have a value for {listing(labels[scarce])}: under half, and fewer "
+            "than there are features. A fit can then inflate that feature's variance and join it "
+            "to many others. Compare with a fit that leaves it out."
+        )
     scanned = survey.cleaned.scan.marginals.count
     if survey.cleaned.keeps_gaps:
         counted = survey.passes.side.counted()

@@ -20,14 +20,18 @@ def test_the_worked_example_runs_on_the_real_file(real_data, tmp_path, monkeypat
         exec("\n".join(blocks), made)
     made["plt"].close("all")
 
-    anomalies, model, degree = made["anomalies"], made["model"], made["degree"]
-    assert anomalies.chunks and model.converged and (tmp_path / "degree.png").stat().st_size
-    flat = anomalies.values.reshape(128, -1)
+    pacific, model, degree = made["pacific"], made["model"], made["degree"]
+    assert pacific.chunks and model.converged and (tmp_path / "degree.png").stat().st_size
+    flat = pacific.values.reshape(128, -1)
     sea = ~np.isnan(flat[0])
-    plain = dg.fit(flat[:, sea], 0.5, standardize="mad").precision.values
+    dummies = np.eye(12)[np.arange(128) % 12, 1:]
+    by_hand = dg.fit(flat[:, sea], 0.5, standardize="mad", covariates=dummies)
+    plain = by_hand.precision.values
+    assert model.covariate.values.tolist() == [f"time.month={month}" for month in range(2, 13)]
+    np.testing.assert_allclose(model.coefficients, by_hand.coefficients, atol=1e-3)
     np.testing.assert_allclose(model.precision, plain, atol=1e-4 * plain.max())
     assert degree.dims == ("lat", "lon")
-    np.testing.assert_array_equal(degree.lat, anomalies.lat)
+    np.testing.assert_array_equal(degree.lat, pacific.lat)
     np.testing.assert_array_equal(degree.values.ravel()[sea], (plain != 0).sum(0) - 1)
     assert np.isnan(degree.values.ravel()[~sea]).all()
 
