@@ -156,5 +156,5 @@ def test_all_advice_on_gaps_works(seed, missing):
 def test_yeast_keeps_all_its_rows(real_data):
     genes = pd.read_csv(real_data / "yeast_gasch_173x6152.csv.gz", index_col=0)
     with pytest.warns(dg.DataWarning, match="Too few samples have a value for.*'YJL150W'"):
-        model = dg.fit(genes[genes.var().nlargest(400).index], gamma=0.003)
+        model = dg.fit(genes[genes.var().nlargest(400).index], 2.0, gamma=0.003)
     assert model.converged and model.n_samples == 173 and model.sizes["feature"] == 400
