@@ -73,6 +73,11 @@ def counted_table(table: Table, survey: Survey) -> tuple[Table, np.ndarray]:
             "than there are features. A fit can then inflate that feature's variance and join it "
             "to many others. Compare with a fit that leaves it out."
         )
+    if survey.policy.plain and (seen := census.powers[0].mean() / count) < 0.5:
+        notes.append(
+            f"Only {seen:.0%} of the cells have a value, so few samples speak for each pair, and "
+            "the chosen penalty may hide real edges. Compare with a fit that names edges."
+        )
     scanned = survey.cleaned.scan.marginals.count
     if survey.cleaned.keeps_gaps:
         counted = survey.passes.side.counted()

@@ -120,6 +120,13 @@ def test_pairs_never_seen_together_are_named_and_get_no_edge(value, streamed):
     assert model.precision.sel(feature="c", feature_2="d") == 0 < model.n_edges
 
 
+def test_a_mostly_empty_table_warns_and_its_advice_works():
+    X = spoil(draw(chain(8), 2000), 0.7)
+    with pytest.warns(dg.DataWarning, match=r"Only 3\d% of the cells.*names edges"):
+        dg.fit(X)
+    assert f1(dg.fit(X, edges=7), chain(8)) > 0.85
+
+
 def test_rows_with_no_value_are_left_out(small):
     X = spoil(small, 0.1)
     with pytest.warns(dg.DataWarning, match="Left out 700 of 1,300 samples that have no value"):
