@@ -50,3 +50,13 @@ def test_covariates_that_the_model_does_not_name(run, frame):
     scores = table(run("score data.csv model.zarr --covariates age"))
     assert_allclose(scores.distance, dg.score_samples(frame, model, covariates=age).distance)
     assert "--outliers cells" in run("score data.csv model.zarr --bad-cells").err
+
+
+@pytest.mark.filterwarnings("ignore::distglasso.DataWarning")
+def test_the_flags_are_the_keywords(run):
+    X, weights = spoil(np.exp(draw(chain(5), 300)), 0.1), np.arange(300) % 3
+    pd.DataFrame(X, columns=list("abcde")).assign(w=weights).to_csv("data.csv", index=False)
+    flags = "--alpha 0.1 --missing keep --transform log --sample-weight w --checkpoint state"
+    assert run(f"fit data.csv {flags} -o model.zarr").status == 0
+    expected = dg.fit(np.log(np.repeat(X, weights, axis=0)), 0.1, missing="keep")
+    assert_allclose(dg.load("model.zarr").precision, expected.precision, atol=1e-5)
