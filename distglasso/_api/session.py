@@ -16,7 +16,8 @@ from distglasso._api.work import Work
 from distglasso._choice.tasks import PathTask, SingleTask
 from distglasso._engine.checkpoint import Checkpoint, digest, stored_settings
 from distglasso._engine.preparation import survey
-from distglasso._engine.scaling import Policy, Survey, scaled_table
+from distglasso._engine.scaling import scaled_table
+from distglasso._engine.survey import Policy, Survey
 from distglasso._engine.table import Table
 from distglasso._engine.threads import one_blas_thread
 from distglasso._errors import DataWarning, warn
