@@ -20,8 +20,8 @@ from distglasso._engine.inquiry import MOST_FEATURES, pairs_to_test
 from distglasso._engine.passes import Passes
 from distglasso._engine.preparation import Input, survey
 from distglasso._engine.runner import Runner, runner_for
-from distglasso._engine.scaling import Policy
 from distglasso._engine.screening import Findings
+from distglasso._engine.survey import Policy
 from distglasso._engine.table import merge_summaries, summarise_rows
 from distglasso._engine.threads import one_blas_thread
 from distglasso._errors import InputError, warn

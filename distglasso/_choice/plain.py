@@ -80,6 +80,9 @@ class FirstStage:
         kappa = fitter.method.consistency_factor(report.log_mean_weight, p)
         alpha = reach / math.sqrt(effective) * math.exp(report.log_mean_power)
         spread = np.sqrt(kappa / start.precision.diagonal)
+        if table.scaling.keeps_gaps:
+            # A pair pulls on the fit, and so does its noise, only in the rows that have both.
+            spread *= np.sqrt(np.maximum(np.isfinite(table.sample.values).mean(axis=0), 0.05))
         # Far below the sampling error of a correlation.
         tol = 0.05 / math.sqrt(effective)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from distglasso._engine.bad_cells import judged_units
 from distglasso._engine.census import counted_table
-from distglasso._engine.survey import Policy, Survey
+from distglasso._engine.survey import Survey
 from distglasso._engine.table import Table
 from distglasso._engine.units import refuse_overflow
 from distglasso._errors import InputError, listing
@@ -14,8 +14,6 @@ from distglasso._kernels.tiles import LIMIT
 from distglasso._statistics.block import Block, Scaling
 from distglasso._statistics.cells import Limits
 from distglasso._statistics.side import join
-
-__all__ = ["Policy", "Survey", "scaled_table"]
 
 
 def scaled_table(survey: Survey, group: int | None) -> Table:

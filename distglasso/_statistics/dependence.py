@@ -16,6 +16,8 @@ _LOOSEST = 0.02
 # Below this share it is exact, whatever the rounding.
 _EXACT = 1e-6
 _FEW_ROWS, _TILE = 128, 2048
+# Among more features than this, a copy is found only if it correlates at about 0.9999.
+_ALL_PAIRS, _BAND = 12_000, 0.05
 # Sums are sought among at most this many features.
 _MOST_FEATURES = 4096
 
@@ -98,20 +100,30 @@ class Screen:
         loosest = min(_LOOSEST, (1e-3 / p**2) ** (2 / (m - 3)))
         few = self._z[:: -(-m // _FEW_ROWS)]
         few = (few / np.maximum(np.linalg.norm(few, axis=0), 1e-150)).astype(np.float32)
-        copies: dict[int, int] = {}
-        least = 0.6 if self._gaps else 0.97
+        order, keys = np.arange(p), np.zeros(p)
+        if p > _ALL_PAIRS:
+            # Close copies have like projections, so only tiles that are near in them are compared.
+            keys = np.abs(np.random.default_rng(0).standard_normal(len(few)) @ few)
+            order = np.argsort(keys, kind="stable")
+            few, keys = few[:, order], keys[order]
+        suspects, least = [], 0.6 if self._gaps else 0.97
         for start in range(0, p, _TILE):
             own, nearest = few[:, start : start + _TILE], []
             for before in range(0, start + 1, _TILE):
+                if keys[start] - keys[min(before + _TILE, p) - 1] > _BAND:
+                    continue
                 near = np.abs(own.T @ few[:, before : before + _TILE])
                 near = np.tril(near, -1) if before == start else near
                 nearest.append((near.max(axis=1), before + near.argmax(axis=1)))
             sizes, others = map(np.array, zip(*nearest, strict=True))
             for at in np.flatnonzero(sizes.max(axis=0) > least):
-                k, j = start + int(at), int(others[sizes[:, at].argmax(), at])
-                left_over = self._unexplained(j, k)
-                if left_over <= loosest and self._rounded(left_over, np.array([j, k]), np.ones(2)):
-                    copies[k] = copies.get(j, j)
+                pair = order[[start + at, others[sizes[:, at].argmax(), at]]]
+                suspects.append((int(pair.max()), int(pair.min())))
+        copies: dict[int, int] = {}
+        for k, j in sorted(suspects):
+            left_over = self._unexplained(j, k)
+            if left_over <= loosest and self._rounded(left_over, np.array([j, k]), np.ones(2)):
+                copies[k] = copies.get(j, j)
         return copies
 
     def _unexplained(self, j: int, k: int) -> float:

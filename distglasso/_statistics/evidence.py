@@ -225,7 +225,10 @@ def weigh_evidence(
     # The weights tilt the rows toward the model, which hides a part of its error.
     gain = 1 + method.power
     step = gain * (expected - mean / kappa) / information
-    estimate = entries(weighting.precision) + step
+    # Fitted loadings take up a part of each pair's error, and add their own.
+    left = marginal[:p] / weighting.precision.diagonal
+    left = left[first] * left[second]
+    estimate = entries(weighting.precision) + step / left
     # One step can overshoot where the model is far off.
     diagonal = np.maximum(estimate[:p], weighting.precision.diagonal / 4)
     ideal = (marginal[first] * marginal[second] + marginal**2)[p:] / effective
@@ -252,6 +255,7 @@ def weigh_evidence(
     floor = 1 - trust * length * max(1 - median(shapes), 0)
     tails = np.maximum(trust * tails + (1 - trust) * median(tails), floor)
     inflation = tails * memory / information[p:]
+    ideal = ideal / left[p:] ** 2
     debiased = Symmetric(diagonal, pairs, estimate[p:])
     crowding = median(np.abs(debiased.values) / np.sqrt(ideal * inflation)) / ndtri(0.75)
     collinearity = float(np.median(marginal[:p] * sums.variances / shares)) / (total * kappa)

@@ -125,3 +125,11 @@ def test_gaps_in_a_wide_table(chains, as_wide):
     with as_wide():
         model = dg.fit(X, 0.3, gamma=0.02, missing="keep")
     assert_allclose(model.precision, dense.precision, atol=1e-5)
+
+
+def test_a_copy_is_found_among_many_features(chains, monkeypatch):
+    monkeypatch.setattr("distglasso._statistics.dependence._ALL_PAIRS", 100)
+    monkeypatch.setattr("distglasso._statistics.dependence._TILE", 16)
+    X = np.column_stack([chains[0], -2.54 * chains[0][:, 7]])
+    with pytest.warns(dg.DataWarning, match="300 is a copy of 7"):
+        assert dg.fit(X).sizes["feature"] == P
