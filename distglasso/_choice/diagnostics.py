@@ -167,7 +167,8 @@ def q_value_note(evidence: Evidence, strong_factors: bool) -> str | None:
     return (
         f"The q-values and intervals are too optimistic here, and so is the choice of edges: about "
         f"{rows:,.0f} independent samples are too few for {p:,} features that vary together, as a "
-        "smooth field's or those with strong factors do. Use fewer features, or hidden factors if the fit has none."
+        "smooth field's or those with strong factors do. Use fewer features, or factors='auto' if "
+        "the fit has none."
     )
 
 
