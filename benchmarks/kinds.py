@@ -55,6 +55,12 @@ KINDS: dict[str, dict[str, Any]] = {
     "spikes": {"p": 150, "spoil": kinds.replaced(0.01, lambda X, rng: 100 * X)},
     "bad cells": {"p": 60, "spoil": kinds.replaced(0.05, lambda X, rng: rng.normal(6, 1, X.shape))},
 }
+TESTED = {
+    "clean": lambda X, rng: X,
+    "a fifth outliers": kinds.shifted(0.2, 5),
+    "t with 3 degrees of freedom": kinds.heavy,
+    "memory 0.7": kinds.remembering(0.7),
+}
 
 _HUGE = """
 X <- as.matrix(read.table("X"))
@@ -119,13 +125,36 @@ def cell(tool: str, kind: str, seeds: int, seconds: float) -> str:
     return f"{f1:.2f} " * bool(truth.any()) + f"({false:,.0f})"
 
 
+def coverage(kind: str, seeds: int) -> list[float]:
+    """That of 95% intervals for a plain model and for α = 0.15, and the false share at fdr=0.1."""
+    trials = []
+    for seed in range(seeds):
+        X, truth = kinds.draw(spoil=TESTED[kind], seed=seed)
+        shares = []
+        for alpha in None, 0.15:
+            tests = dg.edge_tests(X, dg.fit(X, alpha), "all")
+            true = truth[tests.source, tests.target]
+            shares.append(np.mean((tests.lower <= true) & (true <= tests.upper)))
+        model = dg.fit(X, fdr=0.1)
+        false = kinds.recovery(model["precision"].values, truth)[1]
+        trials.append([*shares, false / max(int(model["n_edges"]), 1)])
+    return np.mean(trials, axis=0).tolist()
+
+
 def main() -> None:
     options = tools.parser(__doc__)
     options.add_argument("--seeds", type=int, default=3)
     options.add_argument("--seconds", type=float, default=10, help="of CPU, for one fit by a peer")
     options.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS), metavar="KIND")
     options.add_argument("--tools", nargs="+", choices=TOOLS, default=list(TOOLS))
+    options.add_argument("--coverage", action="store_true", help="judge the edge tests instead")
     args = options.parse_args()
+    if args.coverage:
+        warnings.simplefilter("ignore", dg.DataWarning)
+        print("| rows | plain model | α = 0.15 | false at `fdr=0.1` |\n|---|---|---|---|")
+        for kind in TESTED:
+            print(f"| {kind} |", *(f"{share:.3f} |" for share in coverage(kind, args.seeds)))
+        return
     print("| data |", " | ".join(args.tools), "|\n" + "|---" * (1 + len(args.tools)) + "|")
     for kind in args.kinds:
         cells = (cell(tool, kind, args.seeds, args.seconds) for tool in args.tools)
