@@ -17,7 +17,7 @@ from distglasso._cli.common import (
     protect,
 )
 from distglasso._cli.estimator import SOLVING, WEIGHING, Solving, Weighing
-from distglasso._cli.models import Alpha, Gamma, open_model, warn_if_unfinished
+from distglasso._cli.models import Alpha, Gamma, Group, open_model, warn_if_unfinished
 from distglasso._cli.reading import Reading
 from distglasso._cli.running import Running
 from distglasso._errors import InputError
@@ -33,6 +33,7 @@ def edge_tests(
     level: float = 0.95,
     alpha: Alpha = None,
     gamma: Gamma = None,
+    group: Group = None,
     overwrite: Overwrite = False,
     quiet: Quiet = False,
     reading: Reading = READING,
@@ -55,7 +56,7 @@ def edge_tests(
     """
     _check(output, overwrite, data, model)
     keywords = reading.keywords()
-    chosen = open_model(model, alpha, gamma, options_for(model, keywords))
+    chosen = open_model(model, alpha, gamma, options_for(model, keywords), group)
     warn_if_unfinished(chosen)
 
     def test(**where: Any) -> Any:
