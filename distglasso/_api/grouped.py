@@ -26,7 +26,6 @@ from distglasso._engine.inquiry import MOST_FEATURES
 from distglasso._engine.scaling import scaled_table
 from distglasso._engine.sharing import together
 from distglasso._errors import CollapseError, InputError
-from distglasso._mm.penalty import Penalty
 from distglasso._pairs import Pairs
 from distglasso._statistics.evidence import benjamini_hochberg
 
@@ -158,7 +157,7 @@ class Groups:
 
 
 def _first(fitter: Fitter, weights: np.ndarray | None) -> FirstStage:
-    return FirstStage.of(fitter, Penalty("given", fitter.factors, weights))
+    return FirstStage.of(fitter, fitter.penalty(weights))
 
 
 def _with_all_factors(model: xr.Dataset, like: xr.DataArray) -> xr.Dataset:

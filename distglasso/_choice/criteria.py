@@ -15,6 +15,7 @@ from distglasso._errors import InputError, listing
 from distglasso._mm.state import Fit
 from distglasso._mm.summary import Plan, Query
 from distglasso._pairs import Pairs, Symmetric
+from distglasso._statistics.marginals import varies
 from distglasso._statistics.methods import Gamma, gamma_cap
 from distglasso._statistics.subsets import Subset
 
@@ -103,13 +104,9 @@ class CrossValidation(Criterion):
     def _leave_out_flat_folds(self) -> None:
         """A feature that varies in only one fold cannot be fitted without that fold."""
         sample, sound = self.fitter.table.sample, []
-        values = np.where(np.isfinite(sample.values), sample.values, np.nan)
-        varies = np.fmin.reduce(values) < np.fmax.reduce(values)
+        varied = varies(sample.values)
         for number, part in enumerate(self.parts, 1):
-            own = values[part[0].contains(sample.numbers)]
-            flat = varies & ~(
-                np.fmin.reduce(own, initial=np.inf) < np.fmax.reduce(own, initial=-np.inf)
-            )
+            flat = varied & ~varies(sample.values[part[0].contains(sample.numbers)])
             if not flat.any():
                 sound.append(part)
                 continue

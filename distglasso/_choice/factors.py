@@ -83,7 +83,7 @@ def most_factors(table: Table) -> int:
 def with_chosen_factors(fitter: Fitter, weights: np.ndarray | None) -> Fitter:
     """A fitter like this one, with the number of factors that the data supports."""
     closure = fitter.structure.closure if isinstance(fitter.structure, HiddenFactors) else None
-    first = FirstStage.of(fitter, Penalty("given", fitter.factors, weights))
+    first = FirstStage.of(fitter, fitter.penalty(weights))
     rows = max(first.evidence(first.weights).independent_samples, 2.0)
     fitter.stage = "choosing the number of factors"
     fitter.announce()

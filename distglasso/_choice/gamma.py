@@ -70,8 +70,9 @@ def _at_or_above(fitter: Fitter, work: Callable[[Fitter], Result]) -> tuple[Fitt
             raise _TakenIn
 
     for factor in _RAISES:
-        raised = Fitter(table, Gamma(factor * gamma), fitter.controls, _LEAST_SHARE)
-        own = fitter if factor == 1 else raised
+        own = fitter
+        if factor > 1:
+            own = Fitter(table, Gamma(factor * gamma), fitter.controls, _LEAST_SHARE)
         own.inspect = partial(inspect, own)
         try:
             return own, work(own)

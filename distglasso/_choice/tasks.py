@@ -164,7 +164,7 @@ class PathTask:
 
 
 def _penalty(fitter: Fitter, weights: np.ndarray | None, adaptive: bool) -> Penalty:
-    given = Penalty("given", fitter.factors, weights)
+    given = fitter.penalty(weights)
     if not adaptive:
         return given
     ((first, reweighted),) = first_stages(fitter, given, [(None, 1.0)])

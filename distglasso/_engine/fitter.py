@@ -28,6 +28,7 @@ _CHEAP = 5e7
 _ROUGH_TOL = 2e-3
 # From this many rows for each of the sample's, work on the sample is cheap beside a pass.
 _LOOK_AHEAD = 8
+# A pilot sample of this many rows can give a first stage its weights.
 _AMPLE_ROWS = 4000
 _DIAGONAL_STEPS, _ROUGH_STEPS = 2000, 12
 
@@ -104,6 +105,10 @@ class Fitter:
         (full,) = self._run([self._saved(target) or cold], [target], problem)
         require_usable(full)
         return fit if self._rough else full
+
+    def penalty(self, weights: np.ndarray | None) -> Penalty:
+        """The user's penalty weights, in the engine's units."""
+        return Penalty("given", self.factors, weights)
 
     def alpha_max(self, penalty: Penalty, then: float = 1.0) -> float:
         """The smallest α with no penalised edge. Fits around `then` times it may come next."""
@@ -294,8 +299,9 @@ class Fitter:
                 parts = ["the fit with no edges"]
             left = [fit.report.kkt for fit in fits if fit.running and fit.report.kkt < math.inf]
             self.announce()
-            detail = ", ".join(parts + [f"residual {max(left):.1e}" for _ in left[:1]])
-            self.table.passes.tell(detail, self.table.streamed)
+            if left:
+                parts.append(f"residual {max(left):.1e}")
+            self.table.passes.tell(", ".join(parts), self.table.streamed)
 
         return told
 

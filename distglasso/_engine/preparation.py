@@ -21,7 +21,7 @@ from distglasso._progress import Update
 from distglasso._sources.source import Source
 from distglasso._statistics.block import as_floats
 from distglasso._statistics.dependence import Screen
-from distglasso._statistics.marginals import median_and_spread
+from distglasso._statistics.marginals import median_and_spread, varies
 from distglasso._statistics.serial import Windows
 from distglasso._statistics.side import NO_SIDE, Design, Rows, Side, join
 
@@ -144,8 +144,7 @@ def _flat_in_a_group(
                 f"Group {name} is too small to fit: it has {len(own)} usable sample(s), and needs "
                 "at least 5. Merge it with another group, or leave its samples out."
             )
-        own = np.where(np.isfinite(own), own, np.nan)
-        here = ~(np.fmin.reduce(own) < np.fmax.reduce(own))
+        here = ~varies(own)
         if here.all():
             raise InputError(f"No feature varies in group {name}. Leave its samples out.")
         if (here & ~flat).any():

@@ -24,6 +24,7 @@ _TILE = 2048
 _STRIP_CELLS = 2**26
 # Tasks for each thread between two looks at how many pairs are listed.
 _BATCH = 8
+# Pairs for each feature that are listed for a fit that will be refused.
 _FEW_PAIRS = 10
 # A smaller working set is solved on the driver.
 _TASK_PAIRS = 20_000

@@ -127,6 +127,13 @@ def merge_marginals(left: Marginals, right: Marginals) -> Marginals:
     return Marginals(gaps, live, count, low, high, mean, squares)
 
 
+def varies(sample: np.ndarray) -> np.ndarray:
+    """Which columns hold two different finite values."""
+    finite = np.isfinite(sample)
+    lowest = sample.min(axis=0, where=finite, initial=np.inf)
+    return lowest < sample.max(axis=0, where=finite, initial=-np.inf)
+
+
 def plain_moments(sample: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     """Each column's mean and standard deviation, over the values that it has."""
     present = np.isfinite(sample)
