@@ -30,6 +30,9 @@ _ROUGH_TOL = 2e-3
 _LOOK_AHEAD = 8
 # A pilot sample of this many rows can give a first stage its weights.
 _AMPLE_ROWS = 4000
+# From so many cells up, early passes run in float32. Over all rows its rounding depends on the
+# chunks, and must first average out.
+_FLOAT32_CELLS, _FLOAT32_SAMPLE_CELLS = 2**24, 2**20
 _DIAGONAL_STEPS, _ROUGH_STEPS = 2000, 12
 
 
@@ -211,6 +214,10 @@ class Fitter:
             largest_component=self.table.largest_component,
         )
 
+    def _float32(self, rows: int, least_cells: int) -> bool:
+        """Frequencies can lie beyond the range of float32."""
+        return rows * self.table.size >= least_cells and self.table.sample.side.weights is None
+
     def _saved(self, target: Target, own_alpha: bool = False) -> Fit | None:
         checkpoint = self.controls.checkpoint
         fit = checkpoint and checkpoint.load(self.key(target))
@@ -262,6 +269,7 @@ class Fitter:
             problem,
             reference=reference,
             exact_solves=True,
+            float32=self._float32(table.used, _FLOAT32_CELLS),
             pilot=table.sample if look_ahead and self.method.bounded else None,
         )
         fits, problem = run_in_rounds(table, fits, problem, told, following, not problem.certify)
@@ -325,6 +333,7 @@ class Fitter:
             max_iter=200,
             least_share=0.9 * self.least_share,
             certify=False,
+            float32=self._float32(m, _FLOAT32_SAMPLE_CELLS),
         )
         fits = _with_penalties(fits, targets, problem)
         shares = [fit for fit in fits if not fit.complete]

@@ -3,8 +3,8 @@
 Each is a plain NumPy function, which interpreted kernels call, followed by the LLVM instructions
 that stand for it in compiled ones. `vectorised` marks a long loop for numba's own vectoriser.
 That keeps running sums in memory and checks every loop for aliasing, which is slow for many short
-loops: those `load` 32 doubles as one value, which LLVM maps onto vector registers. Arrays are
-C-ordered. Offsets are flat, and compiled code does not check them.
+loops: those `load` 32 doubles or 64 singles as one value, which LLVM maps onto vector registers.
+Arrays are C-ordered. Offsets are flat, and compiled code does not check them.
 """
 
 import inspect
@@ -16,36 +16,42 @@ from llvmlite import ir
 from numba import types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-WIDTH = 32
+# A vector's bytes, and the doubles in it.
+BYTES = 256
+WIDTH = BYTES // 8
 
 _FLAGS = ("contract",)
-_INDEX = ir.IntType(32)
-_DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
+_INDEX, _BYTE = ir.IntType(32), ir.IntType(8).as_pointer()
 
 
 class _Vector(types.Type):
-    def __init__(self) -> None:
-        super().__init__("distglasso.vector")
-
-
-_VECTOR = _Vector()
+    def __init__(self, dtype: Any) -> None:
+        self.dtype, self.count = dtype, 8 * BYTES // dtype.bitwidth
+        super().__init__(f"distglasso.vector({dtype})")
 
 
 @register_model(_Vector)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _DOUBLES)
+        element = manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, kind.count))
 
 
 def _compiles(function: Callable[..., Any], result: Any, *kinds: Any) -> Callable[..., None]:
-    """Register the instructions for `function`. A kind is a numba type, or a test of an array."""
+    """Register the instructions for `function`.
+
+    A kind is a numba type, or a test of one. The result is a type, or made from the last test's.
+    """
 
     def register(build: Callable[..., Any]) -> None:
         def typer(*given: Any) -> Any:
             pairs = list(zip(kinds, given, strict=True))
-            if all(isinstance(kind, types.Type) or kind(own) for kind, own in pairs):
-                return result(*(k if isinstance(k, types.Type) else own for k, own in pairs))
-            return None
+            tested = [(kind, own) for kind, own in pairs if not isinstance(kind, types.Type)]
+            # Nothing would stop singles from being read as doubles.
+            if len({_element(own) for _, own in tested}) > 1 or not all(k(o) for k, o in tested):
+                return None
+            returned = result if isinstance(result, types.Type) else result(tested[-1][1])
+            return returned(*(k if isinstance(k, types.Type) else own for k, own in pairs))
 
         typer.pysig = inspect.signature(function)  # type: ignore
         type_callable(function)(lambda _: typer)
@@ -58,8 +64,20 @@ def _floats(kind: Any) -> bool:
     return isinstance(kind, types.Array) and kind.layout == "C" and kind.dtype in types.real_domain
 
 
-def _doubles(kind: Any) -> bool:
-    return _floats(kind) and kind.dtype == types.float64
+def _real(kind: Any) -> bool:
+    return kind in types.real_domain
+
+
+def _vector(kind: Any) -> bool:
+    return isinstance(kind, _Vector)
+
+
+def _element(kind: Any) -> Any:
+    return getattr(kind, "dtype", kind)
+
+
+def _vector_of(kind: Any) -> Any:
+    return _Vector(_element(kind))
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, width: int) -> Any:
@@ -88,11 +106,21 @@ def _vectorised(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return context.get_function(range, signature)(builder, args)
 
 
+def itemsize(array: np.ndarray) -> int:
+    """As a constant, which numba's own attribute is not."""
+    return array.itemsize
+
+
+@_compiles(itemsize, types.intp, _floats)
+def _itemsize(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return context.get_constant(types.intp, signature.args[0].dtype.bitwidth // 8)
+
+
 def total(terms: Any) -> float:
     return np.add.reduce(terms, None)
 
 
-@_compiles(total, types.float64, types.float64)
+@_compiles(total, _element, _real)
 def _total(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return args[0]
 
@@ -107,24 +135,36 @@ def _where(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 
 def load(array: np.ndarray, offset: Any) -> np.ndarray:
-    return array.ravel()[offset : offset + WIDTH].copy()
+    return array.ravel()[offset : offset + BYTES // array.itemsize].copy()
 
 
-@_compiles(load, _VECTOR, _doubles, types.intp)
+@_compiles(load, _vector_of, _floats, types.intp)
 def _load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    return builder.load(
-        _address(context, builder, signature.args[0], args[0], args[1], WIDTH), align=8
-    )
+    count = signature.return_type.count
+    return builder.load(_address(context, builder, signature.args[0], *args, count), align=4)
 
 
 def store(array: np.ndarray, offset: Any, value: Any) -> None:
-    array.ravel()[offset : offset + WIDTH] = value
+    array.ravel()[offset : offset + BYTES // array.itemsize] = value
 
 
-@_compiles(store, types.void, _doubles, types.intp, _VECTOR)
+@_compiles(store, types.void, _floats, types.intp, _vector)
 def _store(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    address = _address(context, builder, signature.args[0], args[0], args[1], WIDTH)
-    builder.store(args[2], address, align=8)
+    address = _address(context, builder, signature.args[0], *args[:2], signature.args[2].count)
+    builder.store(args[2], address, align=4)
+    return context.get_dummy_value()
+
+
+def prefetch(array: np.ndarray, offset: Any) -> None:
+    """Start to bring a cache line in from memory. Any offset is harmless."""
+
+
+@_compiles(prefetch, types.void, _floats, types.intp)
+def _prefetch(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    address = builder.bitcast(_address(context, builder, signature.args[0], *args, 1), _BYTE)
+    kind = ir.FunctionType(ir.VoidType(), [_BYTE, _INDEX, _INDEX, _INDEX])
+    function = builder.module.declare_intrinsic("llvm.prefetch", [_BYTE], kind)
+    builder.call(function, [address, _INDEX(0), _INDEX(2), _INDEX(1)])
     return context.get_dummy_value()
 
 
@@ -133,18 +173,18 @@ def repeat(value: float) -> Any:
     return value
 
 
-@_compiles(repeat, _VECTOR, types.float64)
+@_compiles(repeat, _vector_of, _real)
 def _repeat(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(ir.DoubleType(), 1), None)
+    empty = ir.Constant(ir.VectorType(args[0].type, 1), None)
     one = builder.insert_element(empty, args[0], _INDEX(0))
-    return _pick(builder, one, one, [0] * WIDTH)
+    return _pick(builder, one, one, [0] * signature.return_type.count)
 
 
 def times(left: Any, right: Any) -> Any:
     return left * right
 
 
-@_compiles(times, _VECTOR, _VECTOR, _VECTOR)
+@_compiles(times, _vector_of, _vector, _vector)
 def _times(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.fmul(*args)
 
@@ -153,7 +193,7 @@ def times_plus(left: Any, right: Any, rest: Any) -> Any:
     return left * right + rest
 
 
-@_compiles(times_plus, _VECTOR, _VECTOR, _VECTOR, _VECTOR)
+@_compiles(times_plus, _vector_of, _vector, _vector, _vector)
 def _times_plus(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.fadd(builder.fmul(args[0], args[1], flags=_FLAGS), args[2], flags=_FLAGS)
 

@@ -1,11 +1,12 @@
-"""Kernels on tiles: 128 rows at a time, transposed so that loops vectorise across rows.
+"""Kernels on tiles: many rows at a time, transposed so that loops vectorise across rows.
 
 A pass over the data fills tiles from each block, takes the rows' distances, and sums moments.
 A tile holds one line for each feature and a last line of ones. Weighted means and scatters are
 then both made of terms z_j z_k, and each product serves every model that asks for it.
 
-In shapes, n counts a block's rows and p the features. `tiles` is always (t, p + 1, LINE), float64
-and C-ordered, and N = t × TILE is n rounded up. Rows beyond n are zeros.
+In shapes, n counts a block's rows and p the features. `tiles` is always C-ordered, with the shape
+(t, p + 1, line). A line holds 128 rows in float64 or 256 in float32, and N is n rounded up to whole
+tiles. Rows beyond n are zeros.
 """
 
 from typing import NamedTuple
@@ -14,8 +15,10 @@ import numpy as np
 
 from distglasso._kernels.jit import inner, kernel, lean
 from distglasso._kernels.simd import (
-    WIDTH,
+    BYTES,
+    itemsize,
     load,
+    prefetch,
     repeat,
     store,
     times,
@@ -23,13 +26,14 @@ from distglasso._kernels.simd import (
     total,
     transpose,
     vectorised,
+    where,
 )
 
-TILE = 4 * WIDTH
-# A line is a little longer than it is used, so that lines do not compete for the same cache sets.
-LINE = TILE + 8
+# In bytes. A line is longer than its rows, so that lines do not compete for the same cache sets.
+TILE = 4 * BYTES
+LINE = TILE + 64
 # Scaled values are clipped here, so that their squares can be summed without overflow.
-LIMIT = 1e100
+LIMIT, _SINGLE_LIMIT = 1e100, 1e12
 
 
 class Terms(NamedTuple):
@@ -67,7 +71,7 @@ def _scale_row(
 
     `centre` and `gain` are (p,). So is `columns`, or it is empty for all of them, in order.
     """
-    p, size = len(centre), 0.0
+    p, size, limit = len(centre), 0.0, LIMIT if itemsize(out) == 8 else _SINGLE_LIMIT
     if len(columns) == 0:
         for j in range(p):
             out[j] = value = (block[i, j] - centre[j]) * gain[j]
@@ -76,14 +80,14 @@ def _scale_row(
         for j in range(p):
             out[j] = value = (block[i, np.uint64(columns[j])] - centre[j]) * gain[j]
             size += abs(value)
-    if size < LIMIT:
+    if size < limit:
         return True
     for j in range(p):
         if not abs(block[i, columns[j] if len(columns) else j]) < np.inf:
             for k in range(p):
                 out[k] = 0.0
             return False
-        out[j] = LIMIT if out[j] > LIMIT else -LIMIT if out[j] < -LIMIT else out[j]
+        out[j] = limit if out[j] > limit else -limit if out[j] < -limit else out[j]
     return True
 
 
@@ -101,22 +105,23 @@ def fill_tiles(
     `complete` (N,) marks the rows that exist and have no gap. The others are zeros.
     """
     p = len(centre)
-    width = p + 1
-    # Eight rows at once, so that each write fills a whole cache line.
-    rows = np.empty((8, width))
-    for start in range(0, len(complete), 8):
-        for r in range(8):
+    width, line, tile = p + 1, tiles.shape[2], TILE // itemsize(tiles)
+    # So many rows at once that each write fills a whole cache line.
+    rows = np.empty((64 // itemsize(tiles), width), tiles.dtype)
+    for start in range(0, len(complete), len(rows)):
+        for r in range(len(rows)):
             i, rows[r, p] = start + r, 1.0
             complete[i] = i < len(block) and _scale_row(block, i, columns, centre, gain, rows[r])
             for j in range(p if i >= len(block) else 0):
                 rows[r, j] = 0.0
-        index, at = start // TILE, start % TILE
+        index, at, ahead = start // tile, start % tile, (start + len(rows)) * block.shape[1]
         for j in range(0, width - 3, 4):
-            offset = (index * width + j) * LINE + at
-            transpose(rows, j, width, tiles, offset, LINE)
-            transpose(rows, 4 * width + j, width, tiles, offset + 4, LINE)
+            offset = (index * width + j) * line + at
+            for r in range(0, 64 // itemsize(tiles), 4):
+                transpose(rows, r * width + j, width, tiles, offset + r, line)
+                prefetch(block, ahead + j * len(rows) + 4 * r)
         for j in range(width - width % 4, width):
-            for r in range(8):
+            for r in range(len(rows)):
                 tiles[index, j, at + r] = rows[r, j]
 
 
@@ -143,6 +148,8 @@ def fill_weighted(
         size = 1.0
         for j in range(p):
             size += row[j] * row[j]
+        for j in range(0, p, 64 // itemsize(block)):
+            prefetch(block, (i + 2) * block.shape[1] + j)
         if size * roots[i] * roots[i] > 1e-30:
             line = out[count]
             root = roots[i]
@@ -168,18 +175,19 @@ def quadratic_forms(
     pointers[m]:pointers[m + 1] of `first`, `second` and `coefficients`, and its c is own[m, -1, 1].
     """
     count, width, _ = tiles.shape
-    for row in range(0, count * TILE, WIDTH):
-        base = row // TILE * width * LINE + row % TILE
+    tile, line = TILE // itemsize(tiles), LINE // itemsize(tiles)
+    for row in range(0, count * tile, BYTES // itemsize(tiles)):
+        base = row // tile * width * line + row % tile
         for m in range(len(own)):
             form = repeat(own[m, width - 1, 1])
             for j in range(width - 1):
-                z = load(tiles, base + j * LINE)
+                z = load(tiles, base + j * line)
                 z = times_plus(z, repeat(own[m, j, 0]), repeat(own[m, j, 1]))
                 form = times_plus(z, z, form)
             for edge in range(np.uint64(pointers[m]), np.uint64(pointers[m + 1])):
-                z = times(repeat(coefficients[edge]), load(tiles, base + first[edge] * LINE))
-                form = times_plus(z, load(tiles, base + second[edge] * LINE), form)
-            store(out, m * count * TILE + row, form)
+                z = times(repeat(coefficients[edge]), load(tiles, base + first[edge] * line))
+                form = times_plus(z, load(tiles, base + second[edge] * line), form)
+            store(out, m * count * tile + row, form)
 
 
 @kernel
@@ -197,23 +205,26 @@ def accumulate_terms(
     The four arrays after `tiles` are `Terms`. `weights` is (owners, N), and `out` is (2, entries).
     Where k is the line of ones, out[1, entry] gets the sum for z_j² too, which is nearly free.
     """
-    buffer = np.empty(len(weights) * LINE + 8)
+    tile, line, zero = TILE // itemsize(tiles), LINE // itemsize(tiles), tiles.dtype.type(0)
+    buffer = np.empty(len(weights) * line + 16, tiles.dtype)
     # From a cache line's boundary, so that no vector load straddles two.
-    skip = (64 - np.int64(buffer.ctypes.data) % 64) // 8
-    w = buffer[skip : skip + len(weights) * LINE].reshape(len(weights), LINE)
-    # TILE, but unknown to the compiler, which would unroll such a loop into one serial sum.
-    span = tiles.shape[2] - (LINE - TILE)
+    skip = (64 - np.int64(buffer.ctypes.data) % 64) // itemsize(tiles)
+    w = buffer[skip : skip + len(weights) * line].reshape(len(weights), line)
+    # `tile`, but unknown to the compiler, which would unroll such a loop into one serial sum.
+    span = tiles.shape[2] - (line - tile)
+    # Beside the clipped values these would be slow denormals.
+    least = 0.0 if itemsize(tiles) == 8 else 1e-20
     for index in range(len(tiles)):
         z = tiles[index]
         for owner in range(len(weights)):
-            own = weights[owner, index * TILE :]
-            for i in vectorised(TILE):
-                w[owner, i] = own[i]
+            own = weights[owner, index * tile :]
+            for i in vectorised(tile):
+                w[owner, i] = where(own[i] < least, 0.0, own[i])
         for term in range(len(first)):
             j, k, entry, end = first[term], second[term], pointers[term], pointers[term + 1]
             # All in one function: a call for each term costs as much as the term.
             while k == len(z) - 1 and entry < end:
-                a, plain, squared = owners[entry], 0.0, 0.0
+                a, plain, squared = owners[entry], zero, zero
                 for i in vectorised(span):
                     weighted = w[a, i] * z[j, i]
                     plain += weighted
@@ -223,8 +234,8 @@ def accumulate_terms(
                 entry += 1
             while entry + 4 <= end:
                 a, b, c, d = owners[entry], owners[entry + 1], owners[entry + 2], owners[entry + 3]
-                sum_a = sum_b = sum_c = sum_d = 0.0
-                for i in vectorised(TILE):
+                sum_a = sum_b = sum_c = sum_d = zero
+                for i in vectorised(tile):
                     product = z[j, i] * z[k, i]
                     sum_a += w[a, i] * product
                     sum_b += w[b, i] * product
@@ -236,7 +247,7 @@ def accumulate_terms(
                 out[0, entry + 3] += total(sum_d)
                 entry += 4
             while entry < end:
-                a, sum_a = owners[entry], 0.0
+                a, sum_a = owners[entry], zero
                 for i in vectorised(span):
                     sum_a += w[a, i] * z[j, i] * z[k, i]
                 out[0, entry] += total(sum_a)

@@ -18,8 +18,9 @@ from distglasso._statistics.block import PANEL, Block
 from distglasso._statistics.gaps import Sums
 from distglasso._statistics.moments import Weighting
 
-# Worst float32 error relative to √(M_jj M_kk): one panel's product, then 2,048 more additions.
-ROUNDING = (PANEL + 2048) * 2.0**-24
+# Worst float32 error relative to √(M_jj M_kk): one panel's product, then 2,048 more additions,
+# and the weights of a float32 pass.
+ROUNDING = (PANEL + 2048) * 2.0**-24 + 1e-4
 _NO_MATRIX = np.empty((0, 0))
 
 

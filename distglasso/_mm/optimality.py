@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from distglasso._mm.rounding import distance_error
 from distglasso._mm.state import Fit, Problem, Report, Status
 from distglasso._pairs import Symmetric
 from distglasso._statistics.moments import Moments
@@ -60,6 +61,11 @@ def assess(fit: Fit, moments: Moments, problem: Problem) -> Report:
         (excess / (spread[pairs.rows] * spread[pairs.cols])).max(initial=0.0),
     )
 
+    rounding = 0.0
+    if moments.float32:
+        rounding = distance_error(point) / (2 * gain)
+        kkt = max(kkt, 1.5 * problem.tol * problem.certify)
+
     alpha_max = math.nan
     if fit.alpha == math.inf:
         unit = weights.on(pairs, 1.0).values
@@ -67,13 +73,14 @@ def assess(fit: Fit, moments: Moments, problem: Problem) -> Report:
     return Report(
         moments.count,
         moments.effective_samples,
-        float(objective),
+        float(objective + rounding),
         float(kkt),
         moments.log_total,
         method.outlier_share(moments.log_sums[2] - math.log(moments.count), p),
         deviance - point.marginal_logdet,
         log_mean_power,
         float(alpha_max),
+        rounding,
     )
 
 

@@ -13,6 +13,7 @@ from functools import partial
 import numpy as np
 
 from distglasso._mm.anderson import History, extrapolate, remember
+from distglasso._mm.rounding import bears_float32
 from distglasso._mm.state import Fit, Point, Problem, Report, Sufficient, sample_suffices
 from distglasso._mm.summary import Plan, Query
 from distglasso._statistics.block import Block
@@ -21,6 +22,8 @@ from distglasso._statistics.moments import Moments
 # Far from a fixed point only plain steps are taken, so that the plain loop picks the basin.
 _NEAR = 0.1
 _PILOT_STEPS = 4
+# From this residual up, the pilot sample's noise drowns that of float32.
+_FAR = 1e-4
 # Looking ahead on more rows than this, and than this share of all, saves no pass.
 _PILOT_ROWS, _PILOT_SHARE = 4096, 0.02
 
@@ -85,7 +88,8 @@ def misled(fit: Fit, report: Report, problem: Problem) -> bool:
         return not report.kkt <= 2 * fit.report.kkt
     size = abs(report.objective) + fit.point.pairs.size * math.exp(report.log_mean_power)
     # Close to the end the objective is too flat to tell, and the residual decides.
-    slack = 1e-13 * size if report.kkt <= fit.report.kkt else -1e-13 * size
+    noise = 1e-13 * size + 2 * max(report.rounding, fit.report.rounding)
+    slack = noise if report.kkt <= fit.report.kkt else -noise
     return not report.objective <= fit.report.objective + slack
 
 
@@ -116,10 +120,13 @@ def _look_ahead(
     The sample's error then cancels to first order, and a pass gains about two digits.
     """
 
+    single = problem.float32 and fit.report.kkt > _FAR and bears_float32(fit.point, problem)
+    dtype = np.float32 if single else np.float64
+
     def on_pilot(point: Point) -> np.ndarray:
         method, p = problem.method, point.pairs.size
-        plan = Plan(method, [Query(replace(point.weighting, subset=None), point.pairs)])
-        (moments,) = plan.summarise(pilot).moments
+        query = Query(replace(point.weighting, subset=None), point.pairs)
+        (moments,) = Plan(method, [query], dtype=dtype).summarise(pilot).moments
         logdet = point.marginal_logdet + problem.log_volume
         log_mean_power = method.log_mean_power(moments.log_mean_weight, logdet, p)
         return Sufficient.at(point, moments, log_mean_power, problem).vector()

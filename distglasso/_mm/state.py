@@ -18,6 +18,9 @@ from distglasso._statistics.block import Block, Scaling
 from distglasso._statistics.methods import Method
 from distglasso._statistics.moments import Moments, Weighting
 
+# No first step is expected to shrink the residual by more.
+_FIRST_GAIN = 1e-3
+
 
 class Status(StrEnum):
     RUNNING = "running"
@@ -51,6 +54,8 @@ class Problem:
     scaling: Scaling | None = None
     # For a table too wide for p × p arrays: the most features that one component may have.
     largest_component: int | None = None
+    # Whether the rows are so many that float32 passes pay, where they are accurate enough.
+    float32: bool = False
 
     @property
     def descends(self) -> bool:
@@ -138,6 +143,8 @@ class Report(NamedTuple):
     log_mean_power: float = 0.0
     # At α = ∞: the smallest α with the same answer.
     alpha_max: float = math.nan
+    # After a float32 pass the objective is an upper bound, by at most twice this.
+    rounding: float = 0.0
 
     @property
     def log_mean_weight(self) -> float:
@@ -173,6 +180,8 @@ class Fit:
     reference: Reference | None = None
     # Once it has ended: S_w under its own weights, on the working set.
     scatter: Symmetric | None = None
+    # What the next pass will find if it gains as much as the last.
+    expected_residual: float = math.inf
 
     @property
     def running(self) -> bool:
@@ -198,10 +207,14 @@ class Fit:
         return self.penalty or problem.penalty
 
     def accepting(self, report: Report) -> "Fit":
-        objectives = self.objectives
-        if not objectives or report.objective != objectives[-1]:
+        objectives, before = self.objectives, self.report.kkt
+        last = objectives[-1] if objectives else math.inf
+        if report.objective < last or (report.objective > last and not report.rounding):
             objectives += (report.objective,)
-        return replace(self, report=report, objectives=objectives, fallback=None)
+        expected = report.kkt * (min(report.kkt / before, 1) if before > 0 else _FIRST_GAIN)
+        return replace(
+            self, report=report, objectives=objectives, fallback=None, expected_residual=expected
+        )
 
     def done(self, problem: Problem) -> bool:
         """Whether it is stationary on its working set, or may take no more steps."""

@@ -23,6 +23,7 @@ FEW_FEATURES = 32
 DENSE_SHARE = 0.25
 # Stands for the logarithm of zero where -inf would give NaN.
 _LOWEST = -1e300
+_HEADROOM = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +46,19 @@ class Summary(NamedTuple):
 
 
 class Plan:
-    """All that a pass needs, built once and sent to every block."""
+    """All that a pass needs, built once and sent to every block.
 
-    def __init__(self, method: Method, queries: Sequence[Query], make: Sequence[Reference] = ()):
-        self.method, self.queries, self.make = method, queries, make
+    `dtype` is that of the distances, and of the sums within a tile.
+    """
+
+    def __init__(
+        self,
+        method: Method,
+        queries: Sequence[Query],
+        make: Sequence[Reference] = (),
+        dtype: type = np.float64,
+    ):
+        self.method, self.queries, self.make, self.dtype = method, queries, make, dtype
 
     def summarise(self, block: Block) -> Summary:
         # An overflow can only make a discrepancy or a reference infinite, which certifies nothing.
@@ -75,21 +85,22 @@ class Plan:
 
     @cached_property
     def _together(self) -> "_Layout":
-        return _Layout(self.method, self.queries, self.make)
+        return _Layout(self)
 
     @cached_property
     def _apart(self) -> list["_Layout"]:
         return [
-            _Layout(self.method, [query], [r for r in self.make if r.weighting is query.weighting])
-            for query in self.queries
+            _Layout(Plan(self.method, [one], [r for r in self.make if r.weighting is one.weighting]))
+            for one in self.queries
         ]
 
 
 class _Layout:
     """Queries arranged for the kernels, so that each product of two features serves them all."""
 
-    def __init__(self, method: Method, queries: Sequence[Query], make: Sequence[Reference]):
-        self.method, self.size = method, queries[0].pairs.size
+    def __init__(self, plan: Plan):
+        queries, make = plan.queries, plan.make
+        self.method, self.dtype, self.size = plan.method, plan.dtype, queries[0].pairs.size
         self.pairs = [query.pairs for query in queries]
         self.calibrations = np.array([query.calibration for query in queries], float)
 
@@ -110,7 +121,7 @@ class _Layout:
         self.references = list(dict.fromkeys(against))
         self.against = np.array([self.references.index(one) for one in against], np.int64)
         self.shifts = np.array([query.shift for query in queries], float)
-        self.distances = Distances(weightings)
+        self.distances = Distances(weightings, plan.dtype)
         self.subsets = [weighting.subset for weighting in weightings]
 
         p = self.size
@@ -120,12 +131,15 @@ class _Layout:
             sums if dense else np.concatenate([sums, pairs.codes + pairs.rows])
             for pairs, dense in zip(self.pairs, self.dense, strict=True)
         ] + [squares] * len(certified)
-        self.terms, self.order = group_terms(codes, p + 1)
+        self.terms, order = group_terms(codes, p + 1)
+        # Where the kernel keeps each entry of `codes`.
+        self.places = np.empty_like(order)
+        self.places[order] = np.arange(len(order))
         self.ends = np.cumsum([0] + [len(own) for own in codes])
 
 
 class _Sweep:
-    """Running sums over one block. Weights are kept relative to the largest so far."""
+    """Running sums over one block. Weights are kept relative to a peak that none exceeds."""
 
     def __init__(
         self,
@@ -143,7 +157,7 @@ class _Sweep:
         self.scores = np.zeros(count)
         # Σw, Σw², and Σw at calibrated distances.
         self.totals = np.zeros((3, count))
-        self.sums = np.zeros((2, len(layout.order)))
+        self.sums = np.zeros((2, len(layout.places)))
         lines = [i for i in range(count) if layout.dense[i]] + [line for line, _ in layout.make]
         if conditional is not None or regressors is not None:
             lines += range(count)
@@ -154,7 +168,7 @@ class _Sweep:
         }
 
     def run(self) -> Summary:
-        for start, tiles, complete in self.block.chunks():
+        for start, tiles, complete in self.block.chunks(self.layout.dtype):
             self._add(start, tiles, complete)
         return self._finish()
 
@@ -205,8 +219,11 @@ class _Sweep:
     def _raise_peaks(self, highest: np.ndarray) -> None:
         if not (highest > self.peaks).any():
             return
-        drop = np.minimum(self.peaks - highest, 0)
-        self.peaks = np.maximum(self.peaks, highest)
+        # With room above it, a peak is seldom raised again.
+        peaks = np.maximum(self.peaks, highest + _HEADROOM)
+        drop, self.peaks = self.peaks - peaks, peaks
+        if not self.totals.any():
+            return
         factors = np.ones(len(self.layout.ends) - 1)
         factors[: len(drop)] = shrink = np.exp(drop)
         self.totals *= [shrink, shrink * shrink, np.exp(drop / self.layout.calibrations)]
@@ -214,8 +231,7 @@ class _Sweep:
 
     def _finish(self) -> Summary:
         layout, p, count = self.layout, self.layout.size, len(self.peaks)
-        flat = np.empty_like(self.sums)
-        flat[:, layout.order] = self.sums
+        flat = self.sums.take(layout.places, axis=1)
         parts = [flat[:, begin:end] for begin, end in pairwise(layout.ends)]
         discrepancies = dict(zip(layout.certified.tolist(), parts[count:], strict=True))
         log_sums = np.log(self.totals.T)
@@ -227,7 +243,7 @@ class _Sweep:
             total, regression = self.totals[0, i] or 1.0, None
             if layout.dense[i]:
                 products = np.zeros(len(pairs))
-                for matrix in self.block.products(self._weights(i, self.peaks[i]), np.float64):
+                for matrix in self.block.products(self._weights(i, self.peaks[i]), layout.dtype):
                     products += matrix.take(pairs.codes)
             if gaps := self._gap_covariance(i, self.peaks[i], pairs):
                 squares, products = squares + gaps[0], products + gaps[1]
@@ -245,6 +261,7 @@ class _Sweep:
                     discrepancies[i][0].copy() if i in discrepancies else np.empty(0),
                     float(layout.shifts[i]),
                     regression,
+                    layout.dtype is np.float32,
                 )
             )
         references = []

@@ -10,6 +10,7 @@ import numpy as np
 
 from distglasso._mm.certificate import Bounds, Reference
 from distglasso._mm.optimality import assess
+from distglasso._mm.rounding import pass_dtype
 from distglasso._mm.state import Fit, Problem, Status
 from distglasso._mm.summary import DENSE_SHARE, Plan
 from distglasso._mm.wide import Listed, ListedBounds, largest_component
@@ -70,7 +71,8 @@ def plan_pass(fits: Sequence[Fit], problem: Problem) -> Plan:
         for reference, fit in wanted
         if reference and reference.scatter is None
     ]
-    return Plan(problem.method, [fit.query(problem) for fit in fits], make)
+    queries = [fit.query(problem) for fit in fits]
+    return Plan(problem.method, queries, make, pass_dtype(fits, problem))
 
 
 def deliver(

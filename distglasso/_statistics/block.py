@@ -3,6 +3,7 @@
 All that a fit does to the data before it weighs a row happens here, the same for every block.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,10 +19,10 @@ from distglasso._statistics.ranks import NormalScores
 from distglasso._statistics.repeats import Repeats
 from distglasso._statistics.side import Design, Rows
 
-# Tiles are made this many cells at a time, so that they stay in the processor's cache.
-_CHUNK_CELLS = 2**18
-# Rows in one BLAS product. The bound on float32 rounding grows with it.
-PANEL = 4096
+# Tiles are made this many bytes at a time, so that they stay in the processor's cache.
+_CHUNK_BYTES = 2**21
+# The most rows in one BLAS product. The bound on float32 rounding grows with it.
+PANEL = 6144
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +96,7 @@ class Block:
             scaling.centre,
             1 / scaling.unit,
         )
-        self._kept: list[tuple[int, np.ndarray, np.ndarray]] | None = None
+        self._kept: dict[type, list[tuple[int, np.ndarray, np.ndarray]]] = {}
 
     def __len__(self) -> int:
         return len(self.values)
@@ -143,33 +144,34 @@ class Block:
         plain = Scaling(np.arange(p), np.zeros(p), np.ones(p), scaling.free_location)
         return Block(self.rows._replace(values=z), plain), conditional
 
-    def chunks(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    def chunks(self, dtype: type = np.float64) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """The first row's index, the tiles, and which of their rows are real and complete."""
         if not self.keep:
-            return self._make_chunks()
-        if self._kept is None:
-            self._kept = list(self._make_chunks())
-        return iter(self._kept)
+            return self._make_chunks(dtype)
+        if dtype not in self._kept:
+            self._kept[dtype] = list(self._make_chunks(dtype))
+        return iter(self._kept[dtype])
 
-    def _make_chunks(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        width = self.scaling.size + 1
-        step = min(max(_CHUNK_CELLS // (width * TILE), 1), 32) * TILE
-        tiles = np.empty((0, width, LINE))
+    def _make_chunks(self, dtype: type) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        width, size = self.scaling.size + 1, np.dtype(dtype).itemsize
+        step = min(max(_CHUNK_BYTES // (width * TILE), 1), 32) * TILE // size
+        tiles = np.empty(0)
         for start in range(0, len(self), step):
             part = self.values[start : start + step]
-            count = -(-len(part) // TILE)
+            count = -(-len(part) * size // TILE)
             if self.keep or count != len(tiles):
-                tiles = _aligned((count, width, LINE))
-            complete = np.empty(count * TILE, bool)
+                tiles = _aligned((count, width, LINE // size), dtype)
+            complete = np.empty(count * TILE // size, bool)
             fill_tiles(part, *self._scaling, tiles, complete)
             yield start, tiles, complete
 
     def panels(self, weights: np.ndarray, dtype: type) -> Iterator[np.ndarray]:
         """The rows √weights_i z_i, some thousands at a time. Negligible rows are left out."""
-        panel: np.ndarray = np.empty((min(PANEL, len(self)), self.scaling.size), dtype)
+        step = math.ceil(len(self) / math.ceil(len(self) / PANEL)) if len(self) else 1
+        panel: np.ndarray = np.empty((step, self.scaling.size), dtype)
         roots = np.sqrt(weights)
-        for start in range(0, len(self), PANEL):
-            part = slice(start, start + PANEL)
+        for start in range(0, len(self), step):
+            part = slice(start, start + step)
             yield panel[: fill_weighted(self.values[part], *self._scaling, roots[part], panel)]
 
     def products(self, weights: np.ndarray, dtype: type) -> Iterator[np.ndarray]:
@@ -179,12 +181,12 @@ class Block:
 
 def as_lines(tiles: np.ndarray) -> np.ndarray:
     """A copy of tiles side by side, with the shape (feature and the line of ones, row)."""
-    return tiles[:, :, :TILE].transpose(1, 0, 2).copy().reshape(tiles.shape[1], -1)
+    return tiles[:, :, : TILE // tiles.itemsize].transpose(1, 0, 2).copy().reshape(tiles.shape[1], -1)
 
 
-def _aligned(shape: tuple[int, int, int]) -> np.ndarray:
+def _aligned(shape: tuple[int, int, int], dtype: type) -> np.ndarray:
     """An empty array that starts on a cache line, so that no vector load straddles two."""
     size = shape[0] * shape[1] * shape[2]
-    buffer = np.empty(size + 8)
-    skip = -buffer.ctypes.data % 64 // 8
+    buffer: np.ndarray = np.empty(size + 16, dtype)
+    skip = -buffer.ctypes.data % 64 // buffer.itemsize
     return buffer[skip : skip + size].reshape(shape)

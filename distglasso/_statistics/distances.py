@@ -14,9 +14,9 @@ from distglasso._statistics.moments import Weighting
 
 
 class Distances:
-    """Squared distances of rows from several models."""
+    """Squared distances of rows from several models, for tiles of `dtype`."""
 
-    def __init__(self, weightings: Sequence[Weighting]):
+    def __init__(self, weightings: Sequence[Weighting], dtype: type = np.float64):
         p, matrices = len(weightings[0].location), [one.precision for one in weightings]
         own = np.zeros((len(weightings), p + 1, 2))
         for line, weighting in zip(own, weightings, strict=True):
@@ -25,11 +25,11 @@ class Distances:
             line[:p, 1] = offsets = -pull / roots
             line[p, 1] = pull @ weighting.location - offsets @ offsets
         self._forms = (
-            own,
+            own.astype(dtype, copy=False),
             np.array([0, *accumulate(len(one.pairs) for one in matrices)]),
             np.concatenate([one.pairs.rows for one in matrices]),
             np.concatenate([one.pairs.cols for one in matrices]),
-            2 * np.concatenate([one.values for one in matrices]),
+            2 * np.concatenate([one.values for one in matrices], dtype=dtype),
         )
         # With factors, Woodbury's identity takes |Uᵀ(z - μ)|² off each distance.
         self._downdates = {
@@ -39,8 +39,9 @@ class Distances:
         }
 
     def of_tiles(self, tiles: np.ndarray) -> np.ndarray:
-        out = np.empty((len(self._forms[0]), len(tiles) * TILE))
+        out = np.empty((len(self._forms[0]), len(tiles) * TILE // tiles.itemsize), tiles.dtype)
         quadratic_forms(tiles, *self._forms, out)
+        out = out.astype(float, copy=False)
         if self._downdates:
             lines = as_lines(tiles)
             for line, downdate in self._downdates.items():

@@ -63,6 +63,7 @@ class Moments:
     shift: float
     # With covariates c, the weighted mean of c [1, c, z]ᵀ.
     regression: np.ndarray | None = None
+    float32: bool = False
 
     @property
     def log_total(self) -> float:
@@ -111,4 +112,5 @@ def merge_moments(left: Moments, right: Moments, pairs: Pairs) -> Moments:
         discrepancy,
         left.shift,
         None if left.regression is None else a * left.regression + b * right.regression,
+        left.float32,
     )
