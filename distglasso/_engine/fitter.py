@@ -138,7 +138,7 @@ class Fitter:
             return shares[i] if fits[0].running else Target(fits[i].alpha, penalty)
 
         stored = [saved, *(self._saved(share, own_alpha=True) for share in shares[1:])]
-        problem, following = self._problem(penalty), Following(tuple(ratios))
+        problem, following = self._problem(penalty), Following.of(ratios, penalty)
         fits = self._run(self._ready(targets, stored), targets, problem, False, following, key)
         require_usable(fits[0])
         return fits[1:]

@@ -62,7 +62,7 @@ def run_in_rounds(
     """
     fits, runner = list(fits), table.runner
     shared = sent = None
-    while active := _next_round(fits, table):
+    while active := _next_round(fits, table, following):
         batch = [fits[i] for i in active]
         summary = _summary(table, plan_pass(batch, problem))
         batch, problem = deliver(batch, problem, summary.references)
@@ -100,10 +100,12 @@ def _advance(fit: Fit, moments: Moments, problem: Problem, pilot: Block | None) 
     return advance(fit, moments, replace(problem, pilot=pilot))
 
 
-def _next_round(fits: Sequence[Fit], table: Table) -> list[int]:
+def _next_round(fits: Sequence[Fit], table: Table, following: Following | None) -> list[int]:
     chosen: list[int] = []
     room = _PASS_BYTES
     for i, fit in enumerate(fits):
+        if i == 1 and following and following.twin and fits[0].running:
+            continue
         size = 8 * len(fit.point.pairs) + 2 * table.size**2 * fit.awaits_reference
         if fit.running and (size <= room or not chosen):
             chosen.append(i)

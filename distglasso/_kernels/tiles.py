@@ -1,8 +1,8 @@
 """Kernels on tiles: many rows at a time, transposed so that loops vectorise across rows.
 
 A pass over the data fills tiles from each block, takes the rows' distances, and sums moments.
-A tile holds one line for each feature and a last line of ones. Weighted means and scatters are
-then both made of terms z_j z_k, and each product serves every model that asks for it.
+A tile holds one line for each feature and a last line of ones. Each product z_j z_k serves every
+model that asks for it.
 
 In shapes, n counts a block's rows and p the features. `tiles` is always C-ordered, with the shape
 (t, p + 1, line). A line holds 128 rows in float64 or 256 in float32, and N is n rounded up to whole
@@ -45,17 +45,27 @@ class Terms(NamedTuple):
     owners: np.ndarray
 
 
-def group_terms(codes: list[np.ndarray], width: int) -> tuple[Terms, np.ndarray]:
-    """Group the codes j * width + k of several owners. Also gives the entries' order."""
-    owners = np.repeat(np.arange(len(codes), dtype=np.uint32), [len(own) for own in codes])
+def group_terms(codes: list[np.ndarray], p: int) -> tuple[Terms, np.ndarray]:
+    """Group the codes j * p + k of several models. Also gives each code's entry."""
+    owners = np.repeat(2 * np.arange(len(codes), dtype=np.uint32), [len(own) for own in codes])
     joined = np.concatenate(codes)
     order = np.argsort(joined, kind="stable")
     joined = joined[order]
     changes = np.ones(len(joined) + 1, bool)
     changes[1:-1] = joined[1:] != joined[:-1]
     pointers = np.flatnonzero(changes)
-    first, second = np.divmod(joined[pointers[:-1]], width)
-    return Terms(first.astype(np.uint32), second.astype(np.uint32), pointers, owners[order]), order
+    first, second = np.divmod(joined[pointers[:-1]], p)
+    entries = np.empty_like(order)
+    entries[order] = np.arange(len(order))
+    terms = Terms(first.astype(np.uint32), second.astype(np.uint32), pointers, owners[order])
+    return terms, entries
+
+
+def new_tiles(count: int, lines: int, dtype: type) -> np.ndarray:
+    """Empty tiles that start on a cache line, so that no vector load straddles two."""
+    buffer = np.empty(count * lines * LINE + 64, np.uint8)
+    start = -buffer.ctypes.data % 64
+    return buffer[start : start - 64].reshape(count, lines, LINE).view(dtype)
 
 
 @inner
@@ -190,7 +200,44 @@ def quadratic_forms(
             store(out, m * count * tile + row, form)
 
 
-@kernel
+@lean
+def accumulate_lines(tiles: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    """out[m, j] += Σ w z_j, Σ w z_j² and Σ d z_j², over the rows.
+
+    `weights` holds tiles too: line 2m is model m's w, and line 2m + 1 its d. The models are even
+    in number, and `out` is (models, p + 1, 3). Two features and two models fill the registers.
+    """
+    # A tile's rows, but unknown to the compiler, which would unroll the loop into one serial sum.
+    span, zero = tiles.shape[2] - (LINE - TILE) // itemsize(tiles), tiles.dtype.type(0)
+    for index in range(len(tiles)):
+        z = tiles[index]
+        for m in range(0, len(out), 2):
+            w, one, two = weights[index, 2 * m :], out[m], out[m + 1]
+            for j in range(0, len(z) - 1, 2):
+                x0 = xx0 = xx1 = x2 = xx2 = xx3 = y0 = yy0 = yy1 = y2 = yy2 = yy3 = zero
+                for i in vectorised(span):
+                    x, y = z[j, i], z[j + 1, i]
+                    xx, yy = x * x, y * y
+                    x0, x2 = x0 + w[0, i] * x, x2 + w[2, i] * x
+                    y0, y2 = y0 + w[0, i] * y, y2 + w[2, i] * y
+                    xx0, yy0 = xx0 + w[0, i] * xx, yy0 + w[0, i] * yy
+                    xx1, yy1 = xx1 + w[1, i] * xx, yy1 + w[1, i] * yy
+                    xx2, yy2 = xx2 + w[2, i] * xx, yy2 + w[2, i] * yy
+                    xx3, yy3 = xx3 + w[3, i] * xx, yy3 + w[3, i] * yy
+                _add(one, j, total(x0), total(xx0), total(xx1))
+                _add(one, j + 1, total(y0), total(yy0), total(yy1))
+                _add(two, j, total(x2), total(xx2), total(xx3))
+                _add(two, j + 1, total(y2), total(yy2), total(yy3))
+
+
+@inner
+def _add(out: np.ndarray, j: int, first: float, second: float, third: float) -> None:
+    out[j, 0] += first
+    out[j, 1] += second
+    out[j, 2] += third
+
+
+@lean
 def accumulate_terms(
     tiles: np.ndarray,
     first: np.ndarray,
@@ -200,38 +247,16 @@ def accumulate_terms(
     weights: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """out[0, entry] += Σ weights[owner, row] z_j z_k, over the rows.
+    """out[entry] += Σ w z_j z_k over the rows, for the w on line `owners[entry]` of `weights`.
 
-    The four arrays after `tiles` are `Terms`. `weights` is (owners, N), and `out` is (2, entries).
-    Where k is the line of ones, out[1, entry] gets the sum for z_j² too, which is nearly free.
+    The four arrays after `tiles` are `Terms`.
     """
-    tile, line, zero = TILE // itemsize(tiles), LINE // itemsize(tiles), tiles.dtype.type(0)
-    buffer = np.empty(len(weights) * line + 16, tiles.dtype)
-    # From a cache line's boundary, so that no vector load straddles two.
-    skip = (64 - np.int64(buffer.ctypes.data) % 64) // itemsize(tiles)
-    w = buffer[skip : skip + len(weights) * line].reshape(len(weights), line)
-    # `tile`, but unknown to the compiler, which would unroll such a loop into one serial sum.
-    span = tiles.shape[2] - (line - tile)
-    # Beside the clipped values these would be slow denormals.
-    least = 0.0 if itemsize(tiles) == 8 else 1e-20
+    tile, zero = TILE // itemsize(tiles), tiles.dtype.type(0)
+    span = tiles.shape[2] - (LINE - TILE) // itemsize(tiles)
     for index in range(len(tiles)):
-        z = tiles[index]
-        for owner in range(len(weights)):
-            own = weights[owner, index * tile :]
-            for i in vectorised(tile):
-                w[owner, i] = where(own[i] < least, 0.0, own[i])
+        z, w = tiles[index], weights[index]
         for term in range(len(first)):
             j, k, entry, end = first[term], second[term], pointers[term], pointers[term + 1]
-            # All in one function: a call for each term costs as much as the term.
-            while k == len(z) - 1 and entry < end:
-                a, plain, squared = owners[entry], zero, zero
-                for i in vectorised(span):
-                    weighted = w[a, i] * z[j, i]
-                    plain += weighted
-                    squared += weighted * z[j, i]
-                out[0, entry] += total(plain)
-                out[1, entry] += total(squared)
-                entry += 1
             while entry + 4 <= end:
                 a, b, c, d = owners[entry], owners[entry + 1], owners[entry + 2], owners[entry + 3]
                 sum_a = sum_b = sum_c = sum_d = zero
@@ -241,14 +266,27 @@ def accumulate_terms(
                     sum_b += w[b, i] * product
                     sum_c += w[c, i] * product
                     sum_d += w[d, i] * product
-                out[0, entry] += total(sum_a)
-                out[0, entry + 1] += total(sum_b)
-                out[0, entry + 2] += total(sum_c)
-                out[0, entry + 3] += total(sum_d)
+                out[entry] += total(sum_a)
+                out[entry + 1] += total(sum_b)
+                out[entry + 2] += total(sum_c)
+                out[entry + 3] += total(sum_d)
                 entry += 4
             while entry < end:
                 a, sum_a = owners[entry], zero
                 for i in vectorised(span):
                     sum_a += w[a, i] * z[j, i] * z[k, i]
-                out[0, entry] += total(sum_a)
+                out[entry] += total(sum_a)
                 entry += 1
+
+
+@lean
+def fill_weights(weights: np.ndarray, lines: np.ndarray, tiles: np.ndarray) -> None:
+    """Write each row of `weights` (any, N) to its line of `tiles`."""
+    tile = TILE // itemsize(tiles)
+    # In float32, products with smaller weights would be slow denormals.
+    least = 0.0 if itemsize(tiles) == 8 else 1e-20
+    for index in range(len(tiles)):
+        for m in range(len(lines)):
+            own, line = weights[m, index * tile :], tiles[index, lines[m]]
+            for i in vectorised(tile):
+                line[i] = where(own[i] < least, 0.0, own[i])

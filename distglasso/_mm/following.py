@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from distglasso._mm.penalty import Penalty
 from distglasso._mm.state import Fit, Problem, Status, Sufficient
+from distglasso._pairs import Pairs
 
 
 def with_margin(alpha_max: float, tol: float) -> float:
@@ -19,6 +21,14 @@ class Following:
     """Each follower's α over α_max. The leader is the fit at α = ∞."""
 
     ratios: tuple[float, ...]
+    # Whether the first follower has the leader's answer, and so needs no sums of its own.
+    twin: bool
+
+    @classmethod
+    def of(cls, ratios: Sequence[float], penalty: Penalty) -> "Following":
+        # The leader's diagonal is never penalised.
+        diagonal = penalty.on(Pairs.none(len(penalty.factors)), 1.0).diagonal
+        return cls(tuple(ratios), ratios[0] == 1 and not diagonal.any())
 
     def moved(self, leader: Fit, followers: Sequence[Fit], problem: Problem) -> list[Fit]:
         """The leader, and the followers at the best value of α_max that it now has."""
@@ -28,7 +38,8 @@ class Following:
         if not 0 < top < math.inf:
             return [leader, *followers]
         pairs = zip(followers, self.ratios, strict=True)
-        return [leader, *(_at(fit, top * ratio, problem) for fit, ratio in pairs)]
+        moved = [_at(fit, top * ratio, problem) for fit, ratio in pairs]
+        return [leader, replace(leader, alpha=top) if self.twin else moved[0], *moved[1:]]
 
 
 def _forecast(leader: Fit, problem: Problem) -> float:

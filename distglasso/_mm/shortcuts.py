@@ -145,6 +145,7 @@ def _look_ahead(
             return image, fit.point
         history = remember(history, target, predicted)
         target = extrapolate(history) if len(history) > 1 else predicted
-        if change < 4 * goal:
+        # The next change will be smaller by about as much as this one was.
+        if change * min(10 * change / min(before, fit.report.kkt), 1) < 4 * goal:
             break
     return target, start

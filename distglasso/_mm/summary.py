@@ -3,12 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from distglasso._kernels.tiles import accumulate_terms, group_terms
+from distglasso._kernels.tiles import (
+    accumulate_lines,
+    accumulate_terms,
+    fill_weights,
+    group_terms,
+    new_tiles,
+)
 from distglasso._kernels.weights import differences, weigh
 from distglasso._mm.certificate import Reference, second_moments
 from distglasso._pairs import Pairs
@@ -126,16 +131,14 @@ class _Layout:
 
         p = self.size
         self.dense = [p > FEW_FEATURES and pairs.share > DENSE_SHARE for pairs in self.pairs]
-        squares, sums = np.arange(p) * (p + 2), np.arange(p) * (p + 1) + p
         codes = [
-            sums if dense else np.concatenate([sums, pairs.codes + pairs.rows])
+            pairs.codes[:0] if dense else pairs.codes
             for pairs, dense in zip(self.pairs, self.dense, strict=True)
-        ] + [squares] * len(certified)
-        self.terms, order = group_terms(codes, p + 1)
-        # Where the kernel keeps each entry of `codes`.
-        self.places = np.empty_like(order)
-        self.places[order] = np.arange(len(order))
-        self.ends = np.cumsum([0] + [len(own) for own in codes])
+        ]
+        self.terms, entries = group_terms(codes, p)
+        self.entries = np.split(entries, np.cumsum([len(own) for own in codes[:-1]]))
+        # Where the kernels expect each query's weights, and then each discrepancy's.
+        self.lines = np.concatenate([2 * np.arange(len(queries)), 2 * self.certified + 1])
 
 
 class _Sweep:
@@ -157,7 +160,10 @@ class _Sweep:
         self.scores = np.zeros(count)
         # Σw, Σw², and Σw at calibrated distances.
         self.totals = np.zeros((3, count))
-        self.sums = np.zeros((2, len(layout.places)))
+        # Each feature's Σw z, Σw z² and discrepancy, and the products of pairs.
+        self.sums = np.zeros((count + count % 2, layout.size + 1, 3))
+        self.products = np.zeros(len(layout.terms.owners))
+        self.weight_tiles = np.empty(0)
         lines = [i for i in range(count) if layout.dense[i]] + [line for line, _ in layout.make]
         if conditional is not None or regressors is not None:
             lines += range(count)
@@ -199,7 +205,7 @@ class _Sweep:
             saved[part] = logs[line, :real]
 
         self._raise_peaks(logs[:count].max(axis=1))
-        weights = np.empty((len(layout.ends) - 1, len(complete)))
+        weights = np.empty((len(layout.lines), len(complete)))
         if frequencies is None:
             weigh(logs, self.peaks, layout.calibrations, weights, self.totals)
         else:
@@ -214,7 +220,12 @@ class _Sweep:
             differences(weights, layout.certified, factors, theirs, layout.against, weights[count:])
         if frequencies is not None:
             weights *= frequencies
-        accumulate_terms(tiles, *layout.terms, weights, self.sums)
+        if len(self.weight_tiles) < len(tiles):
+            self.weight_tiles = new_tiles(len(tiles), 2 * len(self.sums), layout.dtype)
+            self.weight_tiles[:] = 0
+        fill_weights(weights, layout.lines, self.weight_tiles[: len(tiles)])
+        accumulate_lines(tiles, self.weight_tiles, self.sums)
+        accumulate_terms(tiles, *layout.terms, self.weight_tiles, self.products)
 
     def _raise_peaks(self, highest: np.ndarray) -> None:
         if not (highest > self.peaks).any():
@@ -224,22 +235,20 @@ class _Sweep:
         drop, self.peaks = self.peaks - peaks, peaks
         if not self.totals.any():
             return
-        factors = np.ones(len(self.layout.ends) - 1)
-        factors[: len(drop)] = shrink = np.exp(drop)
+        shrink = np.exp(drop)
         self.totals *= [shrink, shrink * shrink, np.exp(drop / self.layout.calibrations)]
-        self.sums *= factors[self.layout.terms.owners]
+        self.sums[: len(drop), :, :2] *= shrink[:, None, None]
+        self.products *= shrink[self.layout.terms.owners // 2]
 
     def _finish(self) -> Summary:
-        layout, p, count = self.layout, self.layout.size, len(self.peaks)
-        flat = self.sums.take(layout.places, axis=1)
-        parts = [flat[:, begin:end] for begin, end in pairwise(layout.ends)]
-        discrepancies = dict(zip(layout.certified.tolist(), parts[count:], strict=True))
+        layout, p = self.layout, self.layout.size
         log_sums = np.log(self.totals.T)
         log_sums += self.peaks[:, None] * [1, 2, 0]
         log_sums[:, 2] += self.peaks / layout.calibrations
         moments = []
         for i, pairs in enumerate(layout.pairs):
-            squares, products = parts[i][1, :p], parts[i][0, p:]
+            (sums, squares, discrepancy) = self.sums[i, :p].T
+            products = self.products[layout.entries[i]]
             total, regression = self.totals[0, i] or 1.0, None
             if layout.dense[i]:
                 products = np.zeros(len(pairs))
@@ -249,7 +258,7 @@ class _Sweep:
                 squares, products = squares + gaps[0], products + gaps[1]
             if self.regressors is not None:
                 regression = self._regression(self._weights(i, self.peaks[i]) / total)
-            mean = parts[i][0, :p] / total if self.block.scaling.free_location else np.zeros(p)
+            mean = sums / total if self.block.scaling.free_location else np.zeros(p)
             moments.append(
                 Moments(
                     float(self.counts[i]),
@@ -258,7 +267,7 @@ class _Sweep:
                     mean,
                     squares / total - mean * mean,
                     products / total - mean[pairs.rows] * mean[pairs.cols],
-                    discrepancies[i][0].copy() if i in discrepancies else np.empty(0),
+                    discrepancy.copy() if i in layout.certified else np.empty(0),
                     float(layout.shifts[i]),
                     regression,
                     layout.dtype is np.float32,

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from distglasso._kernels.gaps import standardise
-from distglasso._kernels.tiles import LINE, TILE, fill_tiles, fill_weighted
+from distglasso._kernels.tiles import TILE, fill_tiles, fill_weighted, new_tiles
 from distglasso._statistics.cells import Limits
 from distglasso._statistics.gaps import Conditional, Pattern
 from distglasso._statistics.moments import Weighting
@@ -160,7 +160,7 @@ class Block:
             part = self.values[start : start + step]
             count = -(-len(part) * size // TILE)
             if self.keep or count != len(tiles):
-                tiles = _aligned((count, width, LINE // size), dtype)
+                tiles = new_tiles(count, width, dtype)
             complete = np.empty(count * TILE // size, bool)
             fill_tiles(part, *self._scaling, tiles, complete)
             yield start, tiles, complete
@@ -182,11 +182,3 @@ class Block:
 def as_lines(tiles: np.ndarray) -> np.ndarray:
     """A copy of tiles side by side, with the shape (feature and the line of ones, row)."""
     return tiles[:, :, : TILE // tiles.itemsize].transpose(1, 0, 2).copy().reshape(tiles.shape[1], -1)
-
-
-def _aligned(shape: tuple[int, int, int], dtype: type) -> np.ndarray:
-    """An empty array that starts on a cache line, so that no vector load straddles two."""
-    size = shape[0] * shape[1] * shape[2]
-    buffer: np.ndarray = np.empty(size + 16, dtype)
-    skip = -buffer.ctypes.data % 64 // buffer.itemsize
-    return buffer[skip : skip + size].reshape(shape)
