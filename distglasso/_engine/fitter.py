@@ -15,6 +15,7 @@ from distglasso._errors import CollapseError, InputError
 from distglasso._mm.certificate import Reference
 from distglasso._mm.following import Following, with_margin
 from distglasso._mm.penalty import Penalty
+from distglasso._mm.rounding import pass_dtype
 from distglasso._mm.state import Fit, Point, Problem, Status, first_point, sample_suffices
 from distglasso._mm.structure import OneGraph, Structure
 from distglasso._mm.summary import FEW_FEATURES, Plan, Query
@@ -94,7 +95,7 @@ class Fitter:
         problem = replace(self._problem(none), max_iter=_DIAGONAL_STEPS, structure=OneGraph())
         fit = cold = Fit(math.inf, first_point(p), complete=True)
         if not self.table.streamed or self.table.untied.all():
-            on_sample = replace(problem, tol=1e-5, least_share=0.9 * share)
+            on_sample = replace(self._warm_start(problem), tol=1e-5)
             if not self.table.streamed:
                 on_sample = replace(problem, tol=min(problem.tol, 1e-6))
             (fit,), _ = run_on_sample(self.table, [cold], on_sample, lambda *_: None)
@@ -214,6 +215,12 @@ class Fitter:
             largest_component=self.table.largest_component,
         )
 
+    def _warm_start(self, problem: Problem) -> Problem:
+        """The problem as it is solved on the pilot sample."""
+        float32 = self._float32(len(self.table.sample), _FLOAT32_SAMPLE_CELLS)
+        share = 0.9 * self.least_share
+        return replace(problem, tol=_ROUGH_TOL, least_share=share, certify=False, float32=float32)
+
     def _float32(self, rows: int, least_cells: int) -> bool:
         """Frequencies can lie beyond the range of float32."""
         return rows * self.table.size >= least_cells and self.table.sample.side.weights is None
@@ -288,7 +295,8 @@ class Fitter:
         elif point:
             if self._sample_reference is None:
                 reference = _reference_at(point, 0.0)
-                plan = Plan(self.method, [Query(point.weighting, point.pairs)], [reference])
+                query, dtype = Query(point.weighting, point.pairs), pass_dtype(shares, problem)
+                plan = Plan(self.method, [query], [reference], dtype)
                 ((total, scatter),) = plan.summarise(self.table.sample).references
                 self._sample_reference = replace(reference, total=total, scatter=scatter)
             reference = self._sample_reference
@@ -327,14 +335,7 @@ class Fitter:
         noise = max(math.sqrt(2 * math.log(p)) + 0.5, reach) / math.sqrt(m) * gain
         raised = [replace(r, alpha=max(r.alpha, r.penalty.alpha_for(noise))) for r in targets]
         fits = [self._begun(self.start.point, target, m) for target in raised]
-        problem = replace(
-            self._problem(targets[0].penalty),
-            tol=_ROUGH_TOL,
-            max_iter=200,
-            least_share=0.9 * self.least_share,
-            certify=False,
-            float32=self._float32(m, _FLOAT32_SAMPLE_CELLS),
-        )
+        problem = replace(self._warm_start(self._problem(targets[0].penalty)), max_iter=200)
         fits = _with_penalties(fits, targets, problem)
         shares = [fit for fit in fits if not fit.complete]
         return self._run_on_sample(fits, problem, shares, lambda *_: None)

@@ -18,7 +18,7 @@ _LARGEST_TERM, _LARGEST_PRECISION = 100.0, 1e6
 
 def pass_dtype(fits: Sequence[Fit], problem: Problem) -> type:
     """float32 if it is accurate enough for all these fits, and another pass is due anyway."""
-    if not problem.float32 or not all(bears_float32(fit.point, problem) for fit in fits):
+    if not problem.float32 or not all(_bears_float32(fit.point, problem) for fit in fits):
         return np.float64
     if not problem.certify:
         return np.float32
@@ -26,7 +26,7 @@ def pass_dtype(fits: Sequence[Fit], problem: Problem) -> type:
     return np.float32 if min(ahead) > _NOISE and max(ahead) > 3 * problem.tol else np.float64
 
 
-def bears_float32(point: Point, problem: Problem) -> bool:
+def _bears_float32(point: Point, problem: Problem) -> bool:
     # Only weights that fall exponentially leave the clipped rows no pull.
     if not problem.method.power or problem.completes or point.weighting.loadings:
         return False

@@ -13,7 +13,6 @@ from functools import partial
 import numpy as np
 
 from distglasso._mm.anderson import History, extrapolate, remember
-from distglasso._mm.rounding import bears_float32
 from distglasso._mm.state import Fit, Point, Problem, Report, Sufficient, sample_suffices
 from distglasso._mm.summary import Plan, Query
 from distglasso._statistics.block import Block
@@ -22,8 +21,6 @@ from distglasso._statistics.moments import Moments
 # Far from a fixed point only plain steps are taken, so that the plain loop picks the basin.
 _NEAR = 0.1
 _PILOT_STEPS = 4
-# From this residual up, the pilot sample's noise drowns that of float32.
-_FAR = 1e-4
 # Looking ahead on more rows than this, and than this share of all, saves no pass.
 _PILOT_ROWS, _PILOT_SHARE = 4096, 0.02
 
@@ -120,8 +117,7 @@ def _look_ahead(
     The sample's error then cancels to first order, and a pass gains about two digits.
     """
 
-    single = problem.float32 and fit.report.kkt > _FAR and bears_float32(fit.point, problem)
-    dtype = np.float32 if single else np.float64
+    dtype = np.float32 if fit.report.rounding else np.float64
 
     def on_pilot(point: Point) -> np.ndarray:
         method, p = problem.method, point.pairs.size

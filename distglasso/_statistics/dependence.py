@@ -42,14 +42,17 @@ class Screen:
         # A wide table is searched only for copies, for which a few rows are enough.
         self._values = values = (values if self._gaps else values[complete])[: max(2**24 // p, 256)]
         with np.errstate(over="ignore", invalid="ignore"):
-            z = np.clip(np.nan_to_num((values - centre) / unit, posinf=0, neginf=0), -1e50, 1e50)
+            z = values - centre
+            z /= unit
+        z[~np.isfinite(z)] = 0
+        np.clip(z, -1e50, 1e50, out=z)
         # A linear relation holds under any row weights. These keep outliers from posing as one.
         sizes = np.einsum("ij,ij->i", z, z)
         weights = 1 / np.maximum(sizes, np.quantile(sizes, 0.75) + 1e-300)
-        weights[np.abs(z).max(axis=1) > 1e3 * np.sqrt(np.median(sizes) + 1)] = 0
+        weights[np.maximum(z.max(axis=1), -z.min(axis=1)) > 1e3 * np.sqrt(np.median(sizes) + 1)] = 0
         if p >= 5 and np.count_nonzero(z) > 0.9 * z.size:
             # A row that is wild in most features need not keep to the others' relations.
-            wild = np.count_nonzero(np.abs(z) > 2, axis=1) > p / 2
+            wild = np.count_nonzero((z > 2) | (z < -2), axis=1) > p / 2
             weights[wild] *= wild.mean() > 0.45
         weights /= weights.sum()
         z -= weights @ z

@@ -15,7 +15,6 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from distglasso._kernels.products import pair_sums
-from distglasso._kernels.tiles import TILE
 from distglasso._pairs import Pairs, Symmetric
 from distglasso._statistics.block import Block, as_lines
 from distglasso._statistics.distances import Weighed, weigh_rows
@@ -80,8 +79,8 @@ class Inquiry:
         copies = frequencies if self.independent_copies else np.ones(len(block))
         products, series = np.zeros((3, len(self.ends[0]))), Series([], [])
         variances = np.zeros(p)
-        for start, tiles, _ in weighed.completed.chunks():
-            part = slice(start, start + len(tiles) * TILE)
+        for start, tiles, complete in weighed.completed.chunks():
+            part = slice(start, start + len(complete))
             w = weights[part]
             z = as_lines(tiles)[:, : len(w)]
             z[:p] -= self.weighting.location[:, None]

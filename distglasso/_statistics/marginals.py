@@ -154,7 +154,7 @@ def median_and_spread(
     """
     m, p = sample.shape
     median, spread, share = np.zeros((3, p))
-    width = max(2**20 // m, 1)
+    width = max(2**18 // m, 1)
     for start in range(0, p, width):
         part = slice(start, start + width)
         lines = np.array(sample[:, part].T, order="C")
@@ -164,9 +164,10 @@ def median_and_spread(
             lines = np.where(present, lines, 0)
         if not centred:
             median[part] = _middle(lines, counts)
+        deviations = lines.astype(np.float64)
         with np.errstate(over="ignore"):
-            deviations = np.abs(lines - median[part, None])
-        off = deviations > 0
+            deviations -= median[part, None]
+        off = np.abs(deviations, out=deviations) > 0
         if counts is None:
             share[part] = np.count_nonzero(off, axis=1) / m
         else:
