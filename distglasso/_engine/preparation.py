@@ -29,6 +29,7 @@ from distglasso._statistics.side import NO_SIDE, Design, Rows, Side, join
 _FEW_ROWS = 0.03
 # Repeats are tallied exactly up to this many rows, and beyond it among as many.
 _TALLIED_ROWS = 2**21
+_TASK_CELLS = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +94,7 @@ def survey(given: Input, runner: Runner, policy: Policy, progress: Callable[[str
 
     kept, dropped, notes = cleaned.kept, dict(cleaned.dropped), list(cleaned.notes)
     values = pilot.values if len(kept) == p else as_floats(pilot.values[:, kept])
-    robust = np.array(median_and_spread(values, policy.centred, pilot.side.weights))
+    robust = _robust(values, policy.centred, pilot.side.weights)
     leaving = {}
     if policy.screens:
         screen = Screen(values, robust[0], np.where(robust[1] > 0, robust[1], 1))
@@ -122,6 +123,15 @@ def survey(given: Input, runner: Runner, policy: Policy, progress: Callable[[str
         source.n_samples,
         largest,
     )
+
+
+def _robust(values: np.ndarray, centred: bool, weights: np.ndarray | None) -> np.ndarray:
+    """`median_and_spread` on the driver's threads, as no worker has anything to do meanwhile."""
+    parts = np.array_split(values, min(-(-values.size // _TASK_CELLS), values.shape[1]), axis=1)
+    if len(parts) == 1:
+        return np.array(median_and_spread(values, centred, weights))
+    calls = [(part, centred, weights) for part in parts]
+    return np.hstack(Runner().map("median", median_and_spread, calls))
 
 
 def _with_values(rows: Rows, cleaned: Cleaned) -> Rows:

@@ -37,7 +37,7 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(element, kind.count))
 
 
-def _compiles(function: Callable[..., Any], result: Any, *kinds: Any) -> Callable[..., None]:
+def compiles(function: Callable[..., Any], result: Any, *kinds: Any) -> Callable[..., None]:
     """Register the instructions for `function`.
 
     A kind is a numba type, or a test of one. The result is a type, or made from the last test's.
@@ -80,13 +80,13 @@ def _vector_of(kind: Any) -> Any:
     return _Vector(_element(kind))
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, width: int) -> Any:
+def address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, width: int) -> Any:
     data = context.make_array(kind)(context, builder, array).data
     vector = ir.VectorType(context.get_data_type(kind.dtype), width)
     return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
 
 
-def _pick(builder: Any, left: Any, right: Any, picks: Any) -> Any:
+def pick(builder: Any, left: Any, right: Any, picks: Any) -> Any:
     picks = list(picks)
     return builder.shuffle_vector(
         left, right, ir.Constant(ir.VectorType(_INDEX, len(picks)), picks)
@@ -101,7 +101,7 @@ def vectorised(count: int) -> list[Any]:
     return [slice(count)]
 
 
-@_compiles(vectorised, types.range_state64_type, types.int64)
+@compiles(vectorised, types.range_state64_type, types.int64)
 def _vectorised(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return context.get_function(range, signature)(builder, args)
 
@@ -111,7 +111,7 @@ def itemsize(array: np.ndarray) -> int:
     return array.itemsize
 
 
-@_compiles(itemsize, types.intp, _floats)
+@compiles(itemsize, types.intp, _floats)
 def _itemsize(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return context.get_constant(types.intp, signature.args[0].dtype.bitwidth // 8)
 
@@ -120,7 +120,7 @@ def total(terms: Any) -> float:
     return np.add.reduce(terms, None)
 
 
-@_compiles(total, _element, _real)
+@compiles(total, _element, _real)
 def _total(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return args[0]
 
@@ -129,7 +129,7 @@ def where(condition: Any, chosen: Any, other: Any) -> Any:
     return np.where(condition, chosen, other)
 
 
-@_compiles(where, types.float64, types.boolean, types.float64, types.float64)
+@compiles(where, types.float64, types.boolean, types.float64, types.float64)
 def _where(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.select(*args)
 
@@ -138,20 +138,20 @@ def load(array: np.ndarray, offset: Any) -> np.ndarray:
     return array.ravel()[offset : offset + BYTES // array.itemsize].copy()
 
 
-@_compiles(load, _vector_of, _floats, types.intp)
+@compiles(load, _vector_of, _floats, types.intp)
 def _load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     count = signature.return_type.count
-    return builder.load(_address(context, builder, signature.args[0], *args, count), align=4)
+    return builder.load(address(context, builder, signature.args[0], *args, count), align=4)
 
 
 def store(array: np.ndarray, offset: Any, value: Any) -> None:
     array.ravel()[offset : offset + BYTES // array.itemsize] = value
 
 
-@_compiles(store, types.void, _floats, types.intp, _vector)
+@compiles(store, types.void, _floats, types.intp, _vector)
 def _store(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    address = _address(context, builder, signature.args[0], *args[:2], signature.args[2].count)
-    builder.store(args[2], address, align=4)
+    target = address(context, builder, signature.args[0], *args[:2], signature.args[2].count)
+    builder.store(args[2], target, align=4)
     return context.get_dummy_value()
 
 
@@ -159,12 +159,12 @@ def prefetch(array: np.ndarray, offset: Any) -> None:
     """Start to bring a cache line in from memory. Any offset is harmless."""
 
 
-@_compiles(prefetch, types.void, _floats, types.intp)
+@compiles(prefetch, types.void, _floats, types.intp)
 def _prefetch(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    address = builder.bitcast(_address(context, builder, signature.args[0], *args, 1), _BYTE)
+    line = builder.bitcast(address(context, builder, signature.args[0], *args, 1), _BYTE)
     kind = ir.FunctionType(ir.VoidType(), [_BYTE, _INDEX, _INDEX, _INDEX])
     function = builder.module.declare_intrinsic("llvm.prefetch", [_BYTE], kind)
-    builder.call(function, [address, _INDEX(0), _INDEX(2), _INDEX(1)])
+    builder.call(function, [line, _INDEX(0), _INDEX(2), _INDEX(1)])
     return context.get_dummy_value()
 
 
@@ -173,18 +173,18 @@ def repeat(value: float) -> Any:
     return value
 
 
-@_compiles(repeat, _vector_of, _real)
+@compiles(repeat, _vector_of, _real)
 def _repeat(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     empty = ir.Constant(ir.VectorType(args[0].type, 1), None)
     one = builder.insert_element(empty, args[0], _INDEX(0))
-    return _pick(builder, one, one, [0] * signature.return_type.count)
+    return pick(builder, one, one, [0] * signature.return_type.count)
 
 
 def times(left: Any, right: Any) -> Any:
     return left * right
 
 
-@_compiles(times, _vector_of, _vector, _vector)
+@compiles(times, _vector_of, _vector, _vector)
 def _times(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.fmul(*args)
 
@@ -193,7 +193,7 @@ def times_plus(left: Any, right: Any, rest: Any) -> Any:
     return left * right + rest
 
 
-@_compiles(times_plus, _vector_of, _vector, _vector, _vector)
+@compiles(times_plus, _vector_of, _vector, _vector, _vector)
 def _times_plus(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.fadd(builder.fmul(args[0], args[1], flags=_FLAGS), args[2], flags=_FLAGS)
 
@@ -210,15 +210,15 @@ def transpose(
         target.ravel()[at : at + 4] = source.ravel()[start + i : start + 4 * stride : stride]
 
 
-@_compiles(transpose, types.void, _floats, types.intp, types.intp, _floats, types.intp, types.intp)
+@compiles(transpose, types.void, _floats, types.intp, types.intp, _floats, types.intp, types.intp)
 def _transpose(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     def line(side: int, i: int) -> Any:
         array, first, step = args[side : side + 3]
         at = builder.add(first, builder.mul(step, step.type(i)))
-        return _address(context, builder, signature.args[side], array, at, 4)
+        return address(context, builder, signature.args[side], array, at, 4)
 
     rows = [builder.load(line(0, i), align=4) for i in range(4)]
-    upper, lower = (_pick(builder, rows[i], rows[i + 1], range(8)) for i in (0, 2))
+    upper, lower = (pick(builder, rows[i], rows[i + 1], range(8)) for i in (0, 2))
     for i in range(4):
-        builder.store(_pick(builder, upper, lower, range(i, 16, 4)), line(3, i), align=4)
+        builder.store(pick(builder, upper, lower, range(i, 16, 4)), line(3, i), align=4)
     return context.get_dummy_value()

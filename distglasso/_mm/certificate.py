@@ -1,4 +1,4 @@
-"""The dense certificate: one float32 scatter that proves most pairs zero for many models.
+"""The dense certificate: one rough scatter that proves most pairs zero for many models.
 
 For reference weights v and any weights w, second moments about one centre differ in entry jk
 by at most √(D_j D_k), where D_j = Σ|w_i - v_i| z_ij² (Cauchy-Schwarz).
@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distglasso._glasso import component_inverses
+from distglasso._kernels import rounded
 from distglasso._kernels.jit import kernel
 from distglasso._mm.penalty import Penalty
 from distglasso._pairs import Pairs, Symmetric
@@ -18,9 +19,9 @@ from distglasso._statistics.block import PANEL, Block
 from distglasso._statistics.gaps import Sums
 from distglasso._statistics.moments import Weighting
 
-# Worst float32 error relative to √(M_jj M_kk): one panel's product, then 2,048 more additions,
-# and the weights of a float32 pass.
-ROUNDING = (PANEL + 2048) * 2.0**-24 + 1e-4
+# A reference's worst error relative to √(M_jj M_kk): one panel's product in 16 bits or in float32,
+# then 2,048 float32 additions, and the weights of a float32 pass.
+ROUNDING = max(rounded.ERROR, PANEL * 2.0**-24) + 2048 * 2.0**-24 + 1e-4
 _NO_MATRIX = np.empty((0, 0))
 
 
@@ -42,12 +43,21 @@ class Reference:
         return replace(self, scatter=None)
 
 
-def second_moments(block: Block, weights: np.ndarray, gaps: Sums | None = None) -> np.ndarray:
-    """The packed triangle of a reference, for one block. `gaps` is added, on all pairs."""
+def second_moments(block: Block, weights: np.ndarray, gaps: Sums | None, large: bool) -> np.ndarray:
+    """The packed triangle of a reference, for one block. `gaps` is added, on all pairs.
+
+    Only a `large` table repays compiling the 16-bit product.
+    """
     p = block.scaling.size
     triangle = np.zeros(p * (p + 1) // 2, np.float32)
-    for product in block.products(weights, np.float32):
-        _add_triangle(product, triangle)
+    if large and rounded.pays():
+        square = np.zeros((rounded.padded(p),) * 2, np.float32)
+        for panel in block.panels(weights, np.float32, rounded.ROWS):
+            rounded.add_product(own := rounded.rounded(panel), own, square)
+        _add_triangle(square, p, triangle)
+    else:
+        for product in block.products(weights, np.float32):
+            _add_triangle(product, p, triangle)
     if gaps is not None:
         index = np.arange(p)
         triangle += np.insert(gaps[1], index * (p - 1) - index * (index - 1) // 2, gaps[0])
@@ -55,11 +65,11 @@ def second_moments(block: Block, weights: np.ndarray, gaps: Sums | None = None) 
 
 
 @kernel
-def _add_triangle(matrix: np.ndarray, triangle: np.ndarray) -> None:
-    """Add a square matrix's upper triangle to a packed one."""
+def _add_triangle(matrix: np.ndarray, p: int, triangle: np.ndarray) -> None:
+    """Add the upper triangle of a matrix's first p rows and columns to a packed one."""
     start = 0
-    for j in range(len(matrix)):
-        line, target = matrix[j, j:], triangle[start:]
+    for j in range(p):
+        line, target = matrix[j, j:p], triangle[start:]
         for k in range(len(line)):
             target[k] += line[k]
         start += len(line)

@@ -1,6 +1,7 @@
 """Which passes may run in float32, at twice the speed. Such a pass moves a fit on, and never ends
 one that has to prove its answer."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,8 +9,6 @@ import numpy as np
 from distglasso._mm.state import Fit, Point, Problem
 
 _UNIT = 2.0**-24
-# A float32 pass shows the moments to well within this.
-_NOISE = 5e-7
 # The error that a row's weight may have. `certificate.ROUNDING` allows for it.
 _WEIGHT_ERROR = 1e-4
 # Beyond these, a distance's terms cancel too much, or might overflow.
@@ -17,28 +16,35 @@ _LARGEST_TERM, _LARGEST_PRECISION = 100.0, 1e6
 
 
 def pass_dtype(fits: Sequence[Fit], problem: Problem) -> type:
-    """float32 if it is accurate enough for all these fits, and another pass is due anyway."""
-    if not problem.float32 or not all(_bears_float32(fit.point, problem) for fit in fits):
+    """float32 if its noise is below every fit's residual, and another pass is due anyway."""
+    if not problem.float32:
         return np.float64
+    noise = max(_noise(fit, problem) for fit in fits)
     if not problem.certify:
-        return np.float32
+        return np.float32 if noise < problem.tol / 4 else np.float64
     ahead = [0.0 if fit.done(problem) else fit.expected_residual for fit in fits]
-    return np.float32 if min(ahead) > _NOISE and max(ahead) > 3 * problem.tol else np.float64
-
-
-def _bears_float32(point: Point, problem: Problem) -> bool:
-    # Only weights that fall exponentially leave the clipped rows no pull.
-    if not problem.method.power or problem.completes or point.weighting.loadings:
-        return False
-    precision, terms = point.weighting.precision, _terms(point)
-    error = problem.method.power * _UNIT * terms.sum() * (len(terms) + len(precision.pairs)) ** 0.5
-    modest = terms.max() < _LARGEST_TERM and precision.diagonal.max() < _LARGEST_PRECISION
-    return bool(modest and error < 2 * _WEIGHT_ERROR)
+    return np.float32 if min(ahead) > noise and max(ahead) > 3 * problem.tol else np.float64
 
 
 def distance_error(point: Point) -> float:
     """The most that float32 moves the mean of d²."""
     return 4 * _UNIT * float(_terms(point).sum())
+
+
+def _noise(fit: Fit, problem: Problem) -> float:
+    """About the largest error of a moment in a float32 pass. Infinite where there is no telling."""
+    power, precision = problem.method.power, fit.precision
+    # Only weights that fall exponentially leave the clipped rows no pull.
+    if not power or problem.completes or fit.point.weighting.loadings:
+        return math.inf
+    terms = _terms(fit.point)
+    in_weights = power / 2 * _UNIT * terms.sum() * math.sqrt(len(terms) + len(precision.pairs))
+    modest = terms.max() < _LARGEST_TERM and precision.diagonal.max() < _LARGEST_PRECISION
+    if not (modest and in_weights < _WEIGHT_ERROR):
+        return math.inf
+    # The rounding of the values and of the model is the same in every row. The weights' is not.
+    rows = fit.report.effective_samples if fit.report.samples else 1e4
+    return _UNIT * (4 + 2 * power * float(np.linalg.norm(terms))) + 2 * in_weights / math.sqrt(rows)
 
 
 def _terms(point: Point) -> np.ndarray:

@@ -95,7 +95,9 @@ class Plan:
     @cached_property
     def _apart(self) -> list["_Layout"]:
         return [
-            _Layout(Plan(self.method, [one], [r for r in self.make if r.weighting is one.weighting]))
+            _Layout(
+                Plan(self.method, [one], [r for r in self.make if r.weighting is one.weighting])
+            )
             for one in self.queries
         ]
 
@@ -276,7 +278,8 @@ class _Sweep:
         references = []
         for line, shift in layout.make:
             weights, gaps = self._weights(line, shift), self._gap_covariance(line, shift, None)
-            references.append((float(weights.sum()), second_moments(self.block, weights, gaps)))
+            scatter = second_moments(self.block, weights, gaps, layout.dtype is np.float32)
+            references.append((float(weights.sum()), scatter))
         return Summary(moments, references)
 
     def _weights(self, line: int, shift: float) -> np.ndarray:

@@ -22,7 +22,7 @@ from distglasso._statistics.side import Design, Rows
 # Tiles are made this many bytes at a time, so that they stay in the processor's cache.
 _CHUNK_BYTES = 2**21
 # The most rows in one BLAS product. The bound on float32 rounding grows with it.
-PANEL = 6144
+PANEL = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,9 +165,9 @@ class Block:
             fill_tiles(part, *self._scaling, tiles, complete)
             yield start, tiles, complete
 
-    def panels(self, weights: np.ndarray, dtype: type) -> Iterator[np.ndarray]:
-        """The rows √weights_i z_i, some thousands at a time. Negligible rows are left out."""
-        step = math.ceil(len(self) / math.ceil(len(self) / PANEL)) if len(self) else 1
+    def panels(self, weights: np.ndarray, dtype: type, most: int = PANEL) -> Iterator[np.ndarray]:
+        """The rows √weights_i z_i, up to `most` at a time. Negligible rows are left out."""
+        step = math.ceil(len(self) / math.ceil(len(self) / most)) if len(self) else 1
         panel: np.ndarray = np.empty((step, self.scaling.size), dtype)
         roots = np.sqrt(weights)
         for start in range(0, len(self), step):
@@ -181,4 +181,6 @@ class Block:
 
 def as_lines(tiles: np.ndarray) -> np.ndarray:
     """A copy of tiles side by side, with the shape (feature and the line of ones, row)."""
-    return tiles[:, :, : TILE // tiles.itemsize].transpose(1, 0, 2).copy().reshape(tiles.shape[1], -1)
+    return (
+        tiles[:, :, : TILE // tiles.itemsize].transpose(1, 0, 2).copy().reshape(tiles.shape[1], -1)
+    )
