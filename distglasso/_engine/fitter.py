@@ -82,6 +82,7 @@ class Fitter:
         # Sees each `rough` fit as early as can be: on the pilot sample, and then on all rows.
         self.inspect: Callable[[Fit], None] | None = None
         self._sample_reference: Reference | None = None
+        self._listed: dict[Penalty, Reference | None] = {}
         # Made for α_max with the path in mind, and handed to the fits that come next.
         self._spare_reference: Reference | None = None
         self._rough = table.streamed
@@ -290,9 +291,8 @@ class Fitter:
         """The fits in `shares` look for their pairs in the diagonal fit's scatter."""
         reference, point = None, self.start.point if shares else None
         if point and self.table.largest_component:
-            # It lists the pairs for one penalty, and the first round makes it.
-            reference = _reference_at(point, min(fit.alpha for fit in shares))
-        elif point:
+            return self._run_listed(fits, problem, min(fit.alpha for fit in shares), told)
+        if point:
             if self._sample_reference is None:
                 reference = _reference_at(point, 0.0)
                 query, dtype = Query(point.weighting, point.pairs), pass_dtype(shares, problem)
@@ -301,6 +301,17 @@ class Fitter:
                 self._sample_reference = replace(reference, total=total, scatter=scatter)
             reference = self._sample_reference
         return run_on_sample(self.table, fits, replace(problem, reference=reference), told)[0]
+
+    def _run_listed(
+        self, fits: Sequence[Fit], problem: Problem, alpha: float, told: OnRound
+    ) -> list[Fit]:
+        """A wide table's reference lists the pairs for one penalty, from some α up."""
+        reference = self._listed.get(problem.penalty)
+        if reference is None or reference.alpha > alpha or alpha == math.inf:
+            reference = _reference_at(self.start.point, alpha)
+        fits, problem = run_on_sample(self.table, fits, replace(problem, reference=reference), told)
+        self._listed = {problem.penalty: problem.reference}
+        return fits
 
     def _reporter(self, key: Callable[[int, Sequence[Fit]], Target]) -> OnRound:
         def told(moved: Sequence[int], fits: Sequence[Fit]) -> None:

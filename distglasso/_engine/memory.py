@@ -15,6 +15,8 @@ from distglasso._limits import memory_limit
 _PASS, _SOLVE = 8, 16
 # Beyond this many features a table in memory is wide. That takes these bytes for each cell.
 _DENSE_FEATURES, _WIDE = 12_000, 20
+# Bytes for each gathered cell: it takes 6, and most of the memory is needed for other things.
+_GATHERED = 20
 # A table with more features is most likely transposed, and its pairs would take days.
 _WIDEST = 2**20
 # Python and the libraries, and the blocks and buffers of one task.
@@ -34,8 +36,9 @@ def largest_component(n: int, p: int, runner: Runner, streamed: bool, dense: boo
     short = [
         (place, factor * p * p, limit) for place, factor, limit in places if factor * p * p > limit
     ]
-    # Streamed, a wide table's scatter takes many passes, so the arrays are used while they fit.
-    wide = bool(short) or (not streamed and p > _DENSE_FEATURES) if most is None else p > most
+    # Where a wide table's scatter would take many passes, the arrays are used while they fit.
+    at_once = not streamed or n * p <= gathered_cells(runner)
+    wide = bool(short) or (at_once and p > _DENSE_FEATURES) if most is None else p > most
     wide = wide and p <= _WIDEST
     if wide and not dense:
         short = [("this machine", _WIDE * min(n, 4096) * p, places[0][2])]
@@ -52,6 +55,12 @@ def largest_component(n: int, p: int, runner: Runner, streamed: bool, dense: boo
     if not wide or dense:
         return None
     return _settings.largest_component(math.isqrt(places[0][2] // (4 * _SOLVE)))
+
+
+def gathered_cells(runner: Runner) -> int:
+    """How many cells of a streamed table one pass may bring to the driver, through any worker."""
+    limits = [memory_limit(), *(limit for limit, _ in runner.workers() if limit)]
+    return min(limits) // _GATHERED
 
 
 def cache_budget(p: int, runner: Runner, held: int) -> int:

@@ -3,13 +3,15 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from distglasso._engine.components import ComponentTasks
 from distglasso._engine.table import Table
-from distglasso._engine.tiles import ComponentTasks, listed_reference
+from distglasso._engine.tiles import listed_reference
 from distglasso._mm.algorithm import advance, descend
 from distglasso._mm.following import Following
 from distglasso._mm.state import Fit, Problem
-from distglasso._mm.summary import Plan, Summary
+from distglasso._mm.summary import Plan, Query, Summary
 from distglasso._mm.working_set import deliver, plan_pass
+from distglasso._pairs import Pairs
 from distglasso._statistics.block import Block
 from distglasso._statistics.moments import Moments
 
@@ -92,8 +94,14 @@ def run_in_rounds(
 def _summary(table: Table, plan: Plan) -> Summary:
     if not table.largest_component:
         return table.summarise(plan)
-    made = [listed_reference(table, plan.method, reference) for reference in plan.make]
-    return Summary(table.summarise(Plan(plan.method, plan.queries)).moments, made)
+    # A listed scatter is centred, so its moments come first.
+    asked, none = [query.weighting for query in plan.queries], Pairs.none(table.size)
+    more = [Query(one.weighting, none) for one in plan.make if one.weighting not in asked]
+    queries = [*plan.queries, *more]
+    moments = table.summarise(Plan(plan.method, queries)).moments
+    found = {query.weighting: own for query, own in zip(queries, moments, strict=True)}
+    made = [listed_reference(table, plan.method, one, found[one.weighting]) for one in plan.make]
+    return Summary(moments[: len(asked)], made)
 
 
 def _advance(fit: Fit, moments: Moments, problem: Problem, pilot: Block | None) -> Fit:

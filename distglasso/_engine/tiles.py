@@ -1,33 +1,34 @@
-"""A wide table's tasks: its scatter in float32 tiles, each of which returns only the pairs near
-their penalty, and its graphical lasso by connected components."""
+"""A wide table's scatter in tiles, each a task that returns only the pairs near their penalty."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from distglasso._engine.memory import gathered_cells
 from distglasso._engine.runner import Runner
 from distglasso._engine.table import Table
-from distglasso._glasso import Solution, solve
+from distglasso._kernels import rounded
 from distglasso._limits import memory_limit
 from distglasso._mm.certificate import Reference
-from distglasso._mm.structure import OneGraph, Start
-from distglasso._mm.summary import Plan, Query
-from distglasso._mm.wide import LISTED_SHARE, Listed, components, largest_component
+from distglasso._mm.wide import LISTED_SHARE, Listed, largest_component
 from distglasso._pairs import Pairs, Symmetric
-from distglasso._statistics.block import Block
+from distglasso._statistics.block import PANEL, Block
 from distglasso._statistics.distances import weigh_rows
 from distglasso._statistics.methods import Method
+from distglasso._statistics.moments import Moments
 
 _TILE = 2048
-# Streamed, a pass sums a strip of the scatter of about this many entries.
+# Where the rows are too many to gather, a pass sums a strip of the scatter with so many entries.
 _STRIP_CELLS = 2**26
 # Tasks for each thread between two looks at how many pairs are listed.
 _BATCH = 8
 # Pairs for each feature that are listed for a fit that will be refused.
 _FEW_PAIRS = 10
-# A smaller working set is solved on the driver.
-_TASK_PAIRS = 20_000
+
+# Some features of all the rows, as the product wants them: in panels of rows.
+_Columns = list[rounded.Rounded] | list[np.ndarray]
 
 
 class _Weighted(NamedTuple):
@@ -38,20 +39,18 @@ class _Weighted(NamedTuple):
     log_total: float
     mean: np.ndarray
 
-    def lines(self, block: Block) -> np.ndarray:
+    def rows(self, block: Block, columns: np.ndarray) -> np.ndarray:
         weighed = weigh_rows(block, self.method, self.reference.weighting)
         scaling = weighed.completed.scaling
-        centre, unit = (
-            scaling.centre + scaling.unit * self.mean,
-            scaling.unit * self.reference.factors,
+        scaling = replace(
+            scaling,
+            positions=scaling.positions[columns],
+            centre=(scaling.centre + scaling.unit * self.mean)[columns],
+            unit=(scaling.unit * self.reference.factors)[columns],
         )
-        own = Block(weighed.completed.rows, replace(scaling, centre=centre, unit=unit))
-        panels = [
-            panel.T.copy() for panel in own.panels(weighed.weights(self.log_total), np.float32)
-        ]
-        return (
-            panels[0] if len(panels) == 1 else np.hstack([np.empty((len(unit), 0), "f4"), *panels])
-        )
+        own, weights = Block(weighed.completed.rows, scaling), weighed.weights(self.log_total)
+        none = np.empty((0, len(columns)), np.float32)
+        return next(own.panels(weights, np.float32, len(own)), none)
 
 
 class _Found(NamedTuple):
@@ -61,70 +60,124 @@ class _Found(NamedTuple):
     floor: float
 
 
-def listed_reference(table: Table, method: Method, reference: Reference) -> tuple[float, Listed]:
-    """Σv and the listed scatter. At α = ∞, pairs are listed relative to the largest."""
-    p, runner = table.size, table.runner
-    (moments,) = table.summarise(Plan(method, [Query(reference.weighting, Pairs.none(p))])).moments
-    weighted = _Weighted(method, reference, moments.log_total, moments.mean)
-    relative = reference.alpha == np.inf
-    found = _Found(np.empty(0, np.int64), np.empty(0, np.float32), 0.0)
-    if not relative:
-        found = found._replace(floor=LISTED_SHARE * reference.alpha)
-    most = memory_limit() // 1024
+class _Listing:
+    """The pairs found so far. At α = ∞ they are listed relative to the largest."""
 
-    def joined(parts: list[_Found]) -> _Found:
-        nonlocal most
-        codes, values, floors = zip(*parts, strict=True)
+    def __init__(self, table: Table, alpha: float):
+        self._table, self._alpha, self.relative = table, alpha, alpha == np.inf
+        floor = 0.0 if self.relative else LISTED_SHARE * alpha
+        self.found = _Found(np.empty(0, np.int64), np.empty(0, np.float32), floor)
+        self._most = memory_limit() // 1024
+
+    def add(self, parts: list[_Found]) -> None:
+        codes, values, floors = zip(self.found, *parts, strict=True)
         every = np.concatenate(codes), np.concatenate(values)
-        if len(every[0]) > most or (not relative and _too_connected(*every, table, reference)):
+        if len(every[0]) > self._most or self._too_connected(*every):
             # The fit will be refused, and a short list is enough to name an α that works.
-            most = min(most, _FEW_PAIRS * p)
-        return _strongest(*every, max(floors), most, relative)
+            self._most = min(self._most, _FEW_PAIRS * self._table.size)
+        self.found = _strongest(*every, max(floors), self._most, self.relative)
 
-    if table.streamed:
-        height = max(_STRIP_CELLS // p, 1)
-        for start in range(0, p, height):
-            strip = table.reduce("strip", _strip, _add, (weighted, start, start + height))
-            found = joined([found, _near(strip, start, start, p, found.floor, relative)])
+    def _too_connected(self, codes: np.ndarray, values: np.ndarray) -> bool:
+        p, most = self._table.size, self._table.largest_component
+        if len(codes) <= _FEW_PAIRS * p or not most:
+            return False
+        return largest_component(Pairs(p, codes[np.abs(values) > self._alpha])) > most
+
+
+def listed_reference(
+    table: Table, method: Method, reference: Reference, moments: Moments
+) -> tuple[float, Listed]:
+    """Σv and the listed scatter, given the `moments` under the reference's weights."""
+    p, listing = table.size, _Listing(table, reference.alpha)
+    weighted = _Weighted(method, reference, moments.log_total, moments.mean)
+    bands, strips = _bands(table), _strips(p)
+    if bands and len(bands) * (len(bands) - 1) // 2 <= len(strips):
+        _by_tiles(table, weighted, bands, listing)
     else:
-        lines, starts = weighted.lines(table.sample), range(0, p, _TILE)
-        parts = {start: runner.share(lines[start : start + _TILE]) for start in starts}
-        # Neighbours first: they are the likeliest to raise the floor for the rest.
-        tiles = [(top, top + gap) for gap in starts for top in starts if top + gap < p]
-        step = _BATCH * runner.threads()
-        for at in range(0, len(tiles), step):
-            calls = [
-                (parts[top], parts[left], top, left, p, found.floor, relative)
-                for top, left in tiles[at : at + step]
-            ]
-            found = joined([found, *runner.map("tile", _tile, calls)])
-            table.passes.tell(f"all pairs, {min(at + step, len(tiles)):,} of {len(tiles):,} tiles")
-    order = np.argsort(found.codes)
+        for start, stop in strips:
+            strip = table.reduce("strip", _strip, _add, (weighted, start, stop))
+            listing.add([_near(strip, start, start, p, listing.found.floor, listing.relative)])
+    codes, values, floor = listing.found
+    order = np.argsort(codes)
     assert reference.factors is not None
     diagonal = moments.variances / reference.factors**2
-    scatter = Symmetric(diagonal, Pairs(p, found.codes[order]), found.values[order].astype(float))
+    scatter = Symmetric(diagonal, Pairs(p, codes[order]), values[order].astype(float))
     total = float(np.exp(moments.log_total - reference.shift))
-    return total, Listed(scatter, moments.mean, found.floor)
+    return total, Listed(scatter, moments.mean, floor)
 
 
-def _too_connected(codes: np.ndarray, values: np.ndarray, table: Table, at: Reference) -> bool:
-    if len(codes) <= _FEW_PAIRS * table.size or not table.largest_component:
-        return False
-    edges = Pairs(table.size, codes[np.abs(values) > at.alpha])
-    return largest_component(edges) > table.largest_component
+def _bands(table: Table) -> list[range]:
+    """Where the tiles begin, in bands: one if all can be gathered, else such that two can."""
+    starts = range(0, table.size, _TILE)
+    room = gathered_cells(table.runner) // table.used
+    if not table.streamed or room >= table.size:
+        return [starts]
+    count = room // (2 * _TILE)
+    return [starts[at : at + count] for at in range(0, len(starts), count)] if count else []
 
 
-def _tile(upper: np.ndarray, side: np.ndarray, *place: Any) -> _Found:
-    return _near(upper @ side.T, *place)
+def _strips(p: int) -> list[tuple[int, int]]:
+    strips, start = [], 0
+    while start < p:
+        strips.append((start, start := start + max(_STRIP_CELLS // (p - start), 1)))
+    return strips
+
+
+def _by_tiles(table: Table, weighted: _Weighted, bands: list[range], listing: _Listing) -> None:
+    """A pass gathers all the rows of one band or two, and their tiles are then tasks."""
+    p, runner, done = table.size, table.runner, set[tuple[int, int]]()
+    step, count = _BATCH * runner.threads(), -(-p // _TILE)
+    for together in combinations(bands, min(len(bands), 2)):
+        starts = [start for band in together for start in band]
+        parts = dict(zip(starts, runner.share_each(_gather(table, weighted, starts)), strict=True))
+        tiles = [(a, b) for a in starts for b in starts if a <= b and (a, b) not in done]
+        # Neighbours first: they are the likeliest to raise the floor for the rest.
+        tiles.sort(key=lambda tile: tile[1] - tile[0])
+        for batch in (tiles[at : at + step] for at in range(0, len(tiles), step)):
+            rule = p, listing.found.floor, listing.relative
+            calls = [(parts[top], parts[left], top, left, *rule) for top, left in batch]
+            listing.add(runner.map("tile", _tile, calls))
+            done.update(batch)
+            table.passes.tell(f"all pairs, {len(done):,} of {count * (count + 1) // 2:,} tiles")
+        del parts, calls
+
+
+def _gather(table: Table, weighted: _Weighted, starts: list[int]) -> list[_Columns]:
+    columns = np.concatenate([np.arange(at, min(at + _TILE, table.size)) for at in starts])
+    blocks = table.reduce("columns", _rows, _add, (weighted, columns))
+    calls = [(blocks, slice(at, at + _TILE)) for at in range(0, len(columns), _TILE)]
+    return Runner().map("panels", _panels, calls)
+
+
+def _rows(plan: tuple[_Weighted, np.ndarray], block: Block) -> list[np.ndarray]:
+    return [plan[0].rows(block, plan[1])]
+
+
+def _panels(blocks: list[np.ndarray], columns: slice) -> _Columns:
+    rows = np.concatenate([block[:, columns] for block in blocks])
+    if not rounded.pays():
+        return np.array_split(rows, len(rows) // PANEL + 1)
+    return [rounded.rounded(part) for part in np.array_split(rows, len(rows) // rounded.ROWS + 1)]
+
+
+def _tile(upper: Any, side: Any, top: int, left: int, p: int, *rule: Any) -> _Found:
+    height, width = min(_TILE, p - top), min(_TILE, p - left)
+    tile = np.zeros((rounded.padded(height), rounded.padded(width)), np.float32)
+    for a, b in zip(upper, side, strict=True):
+        if isinstance(a, rounded.Rounded):
+            rounded.add_product(a, a if top == left else b, tile)
+        else:
+            tile[:height, :width] += a.T @ b
+    return _near(tile[:height, :width], top, left, p, *rule)
 
 
 def _strip(plan: tuple[_Weighted, int, int], block: Block) -> np.ndarray:
     weighted, start, stop = plan
-    lines = weighted.lines(block)
-    return lines[start:stop] @ lines[start:].T
+    rows = weighted.rows(block, np.arange(start, block.scaling.size))
+    return rows[:, : stop - start].T @ rows
 
 
-def _add(plan: Any, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+def _add(plan: Any, left: Any, right: Any) -> Any:
     return left + right
 
 
@@ -136,7 +189,7 @@ def _near(tile: np.ndarray, top: int, left: int, p: int, floor: float, relative:
     if relative:
         floor = max(floor, LISTED_SHARE * float(peaks.max()))
     lines = np.flatnonzero(~(peaks <= floor))
-    at, cols = np.nonzero(~(np.abs(tile[lines]) <= floor))
+    at, cols = np.divmod(np.flatnonzero(~(np.abs(tile[lines]) <= floor)), tile.shape[1])
     codes = (lines[at] + top) * p + cols + left
     return _strongest(codes, tile[lines[at], cols], floor, max(tile.size // 4, 2**16), False)
 
@@ -151,32 +204,3 @@ def _strongest(
         floor = max(floor, float(np.partition(sizes, -most)[-most]))
     keep = ~(sizes <= floor)
     return _Found(codes[keep], values[keep], floor)
-
-
-@dataclass(frozen=True)
-class ComponentTasks(OneGraph):
-    """The graphical lasso with its connected components shared out among tasks."""
-
-    runner: Runner
-
-    def solve(
-        self, scatter: Symmetric, penalty: Symmetric, start: Start, tol: float
-    ) -> tuple[Solution, None]:
-        pairs, p = scatter.pairs, scatter.pairs.size
-        labels = components(pairs.where(np.abs(scatter.values) > penalty.values))
-        # The largest components are dealt out first, so that the tasks are of like size.
-        sizes, count = np.bincount(labels), 2 * self.runner.threads()
-        if np.count_nonzero(sizes > 2) < 2 or len(pairs) < _TASK_PAIRS:
-            return super().solve(scatter, penalty, start, tol)
-        shares = (np.argsort(np.argsort(-sizes, kind="stable")) % count)[labels]
-        parts = [part for k in range(count) if len(part := np.flatnonzero(shares == k))]
-        given = scatter, penalty, self.warm_start(scatter, penalty, start)
-        calls = [(*(matrix.among(part) for matrix in given), tol) for part in parts]
-        solved = self.runner.map("components", solve, calls)
-        precision, covariance = (
-            Symmetric.from_parts(p, parts, [getattr(one, name) for one in solved])
-            for name in ("precision", "covariance")
-        )
-        kkt, logdet = max(one.kkt for one in solved), sum(one.logdet for one in solved)
-        sweeps = max(one.n_iter for one in solved)
-        return Solution(precision, covariance.on(pairs), logdet, kkt, kkt <= tol, sweeps), None

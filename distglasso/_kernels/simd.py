@@ -141,7 +141,9 @@ def load(array: np.ndarray, offset: Any) -> np.ndarray:
 @compiles(load, _vector_of, _floats, types.intp)
 def _load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     count = signature.return_type.count
-    return builder.load(address(context, builder, signature.args[0], *args, count), align=4)
+    return builder.load(
+        address(context, builder, signature.args[0], args[0], args[1], count), align=4
+    )
 
 
 def store(array: np.ndarray, offset: Any, value: Any) -> None:
@@ -150,7 +152,7 @@ def store(array: np.ndarray, offset: Any, value: Any) -> None:
 
 @compiles(store, types.void, _floats, types.intp, _vector)
 def _store(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    target = address(context, builder, signature.args[0], *args[:2], signature.args[2].count)
+    target = address(context, builder, signature.args[0], args[0], args[1], signature.args[2].count)
     builder.store(args[2], target, align=4)
     return context.get_dummy_value()
 
@@ -161,7 +163,7 @@ def prefetch(array: np.ndarray, offset: Any) -> None:
 
 @compiles(prefetch, types.void, _floats, types.intp)
 def _prefetch(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    line = builder.bitcast(address(context, builder, signature.args[0], *args, 1), _BYTE)
+    line = builder.bitcast(address(context, builder, signature.args[0], args[0], args[1], 1), _BYTE)
     kind = ir.FunctionType(ir.VoidType(), [_BYTE, _INDEX, _INDEX, _INDEX])
     function = builder.module.declare_intrinsic("llvm.prefetch", [_BYTE], kind)
     builder.call(function, [line, _INDEX(0), _INDEX(2), _INDEX(1)])

@@ -24,7 +24,7 @@ class Distances:
             line[:p, 0] = roots = np.sqrt(weighting.precision.diagonal)
             line[:p, 1] = offsets = -pull / roots
             line[p, 1] = pull @ weighting.location - offsets @ offsets
-        self._forms = (
+        self._forms: tuple[np.ndarray, ...] = (
             own.astype(dtype, copy=False),
             np.array([0, *accumulate(len(one.pairs) for one in matrices)]),
             np.concatenate([one.pairs.rows for one in matrices]),

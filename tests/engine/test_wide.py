@@ -33,7 +33,7 @@ def chains():
 def as_wide(monkeypatch):
     monkeypatch.setattr("distglasso._engine.tiles._TILE", 128)
     monkeypatch.setattr("distglasso._engine.tiles._STRIP_CELLS", 128 * P)
-    monkeypatch.setattr("distglasso._engine.tiles._TASK_PAIRS", 0)
+    monkeypatch.setattr("distglasso._engine.components._TASK_PAIRS", 0)
     monkeypatch.setattr("distglasso._results.lazy._EAGER_CELLS", 0)
     monkeypatch.setattr("distglasso._results.lazy._SIDE", 128)
     return lambda **more: dask.config.set(
