@@ -31,9 +31,8 @@ _ROUGH_TOL = 2e-3
 _LOOK_AHEAD = 8
 # A pilot sample of this many rows can give a first stage its weights.
 _AMPLE_ROWS = 4000
-# From so many cells up, early passes run in float32. Over all rows its rounding depends on the
-# chunks, and must first average out.
-_FLOAT32_CELLS, _FLOAT32_SAMPLE_CELLS = 2**24, 2**20
+# From so many cells up, float32 passes repay compiling their kernels.
+_FLOAT32_CELLS = 2**24
 _DIAGONAL_STEPS, _ROUGH_STEPS = 2000, 12
 
 
@@ -204,6 +203,8 @@ class Fitter:
         return ready
 
     def _problem(self, penalty: Penalty) -> Problem:
+        table = self.table
+        large = table.streamed and table.used * table.size >= _FLOAT32_CELLS
         return Problem(
             self.method,
             penalty,
@@ -212,19 +213,15 @@ class Fitter:
             self.controls.max_iter,
             self.least_share,
             structure=self.structure,
-            scaling=self.table.sample.scaling,
-            largest_component=self.table.largest_component,
+            scaling=table.sample.scaling,
+            largest_component=table.largest_component,
+            # Frequencies can lie beyond the range of float32.
+            float32=large and table.sample.side.weights is None and not table.largest_component,
         )
 
     def _warm_start(self, problem: Problem) -> Problem:
         """The problem as it is solved on the pilot sample."""
-        float32 = self._float32(len(self.table.sample), _FLOAT32_SAMPLE_CELLS)
-        share = 0.9 * self.least_share
-        return replace(problem, tol=_ROUGH_TOL, least_share=share, certify=False, float32=float32)
-
-    def _float32(self, rows: int, least_cells: int) -> bool:
-        """Frequencies can lie beyond the range of float32."""
-        return rows * self.table.size >= least_cells and self.table.sample.side.weights is None
+        return replace(problem, tol=_ROUGH_TOL, least_share=0.9 * self.least_share, certify=False)
 
     def _saved(self, target: Target, own_alpha: bool = False) -> Fit | None:
         checkpoint = self.controls.checkpoint
@@ -277,7 +274,6 @@ class Fitter:
             problem,
             reference=reference,
             exact_solves=True,
-            float32=self._float32(table.used, _FLOAT32_CELLS),
             pilot=table.sample if look_ahead and self.method.bounded else None,
         )
         fits, problem = run_in_rounds(table, fits, problem, told, following, not problem.certify)
@@ -307,7 +303,8 @@ class Fitter:
     ) -> list[Fit]:
         """A wide table's reference lists the pairs for one penalty, from some α up."""
         reference = self._listed.get(problem.penalty)
-        if reference is None or reference.alpha > alpha or alpha == math.inf:
+        needed = alpha * math.exp(-self.start.report.log_mean_power)
+        if not (reference and reference.scatter and reference.scatter.serves(needed)):
             reference = _reference_at(self.start.point, alpha)
         fits, problem = run_on_sample(self.table, fits, replace(problem, reference=reference), told)
         self._listed = {problem.penalty: problem.reference}

@@ -28,6 +28,10 @@ class Listed(NamedTuple):
     mean: np.ndarray
     floor: float
 
+    def serves(self, alpha: float) -> bool:
+        """Whether it lists all that a working set takes in at this penalty."""
+        return self.floor <= 1.25 * LISTED_SHARE * alpha
+
     def splitting_alpha(self, largest: int) -> float:
         """An α at which no component has over `largest` features, rounded up with some room."""
         sizes = np.abs(self.scatter.values)
