@@ -22,7 +22,8 @@ def pass_dtype(fits: Sequence[Fit], problem: Problem) -> type:
     noise = max(_noise(fit, problem) for fit in fits)
     if not problem.certify:
         return np.float32 if noise < problem.tol / 4 else np.float64
-    ahead = [0.0 if fit.done(problem) else fit.expected_residual for fit in fits]
+    # A fit from a checkpoint knows only its last residual.
+    ahead = [0.0 if f.done(problem) else min(f.expected_residual, f.report.kkt) for f in fits]
     return np.float32 if min(ahead) > noise and max(ahead) > 3 * problem.tol else np.float64
 
 

@@ -183,6 +183,18 @@ def test_a_path_follows_alpha_max_in_the_passes_that_find_it(wide):
     assert max(paper.residual(wide, path.isel(alpha=k)) for k in range(4)) < 2e-6
 
 
+@pytest.mark.parametrize("diagonal", [0, 1])
+def test_a_finished_path_is_read_whole_from_its_checkpoint(wide, tmp_path, diagonal):
+    weights = 1 - (1 - diagonal) * np.eye(wide.shape[1])
+    options = {"gamma": 0.03, "penalty_weights": weights}
+    whole = dg.fit_path(wide, 3, **options)
+    with dask.config.set({"distglasso.sample-rows": 400}):
+        path, again = (dg.fit_path(wide, 3, checkpoint=tmp_path, **options) for _ in range(2))
+    assert_allclose(path.precision, whole.precision, atol=1e-4)
+    assert_allclose(path.objective, whole.objective, rtol=1e-6)
+    assert again.n_passes == 1 and again.precision.equals(path.precision)
+
+
 def test_the_plain_call_takes_few_passes_and_agrees_with_the_one_in_memory():
     data = dg.simulate(80_000, 40, contamination=0.1, dtype="float32")
     with dask.config.set({"distglasso.sample-rows": 5000}):

@@ -53,6 +53,44 @@ def test_a_wide_fit_is_the_dense_one(chains, as_wide, client, where):
     assert paper.residual(X, model) < 2e-6
 
 
+@pytest.mark.parametrize("integers", [True, False])
+def test_a_streamed_table_is_gathered_whole_in_bands_or_not_at_all(
+    chains, as_wide, monkeypatch, integers
+):
+    X, _ = chains
+    monkeypatch.setattr("distglasso._kernels.rounded.pays", lambda: integers)
+    monkeypatch.setattr("distglasso._engine.tiles._STRIP_CELLS", 40 * P)
+    dense, passes = dg.fit(X, 0.3, gamma=0.02), []
+    for columns in P, 256, 100:
+        cells = columns * len(X)
+        monkeypatch.setattr("distglasso._engine.tiles.gathered_cells", lambda _, cells=cells: cells)
+        with as_wide(sample_rows=300, block_size="200kB"):
+            model = dg.fit(X, 0.3, gamma=0.02)
+        assert_allclose(model.precision, dense.precision, atol=1e-5)
+        passes.append(int(model.n_passes))
+    assert passes[0] < passes[1] < passes[2]
+
+
+def test_a_search_for_edges_shares_its_references(chains, as_wide, monkeypatch):
+    from distglasso._engine import fitter, rounds
+
+    dense = dg.fit(chains[0], edges=150, gamma=0.02)
+    calls = {"listed_reference": 0, "run_on_sample": 0}
+    for module, name in (rounds, "listed_reference"), (fitter, "run_on_sample"):
+        function = getattr(module, name)
+
+        def counted(*arguments, name=name, function=function):
+            calls[name] += 1
+            return function(*arguments)
+
+        monkeypatch.setattr(module, name, counted)
+    with as_wide():
+        model = dg.fit(chains[0], edges=150, gamma=0.02)
+    assert model.n_edges == 150 and paper.residual(chains[0], model) < 2e-6
+    assert_array_equal(paper.edges(model), paper.edges(dense))
+    assert calls["listed_reference"] < calls["run_on_sample"] / 2
+
+
 def test_a_wide_path_resumes_and_keeps_the_points_that_fit(chains, as_wide, tmp_path):
     X, _ = chains
     dense = dg.fit_path(X, 3, alpha_min_ratio=0.1, gamma=0.02)

@@ -56,8 +56,12 @@ def test_weights_are_exponentials(logs, calibration):
 cuts = st.sets(st.integers(1, 399), max_size=4)
 
 
-@given(st.integers(0, 999), st.integers(1, 45), st.integers(1, 7), cuts)
-def test_merged_blocks_equal_the_weighted_moments(seed, p, models, cuts):
+dtypes = st.sampled_from([np.float64, np.float32])
+
+
+@given(st.integers(0, 999), st.integers(1, 45), st.integers(1, 7), cuts, dtypes)
+def test_merged_blocks_equal_the_weighted_moments(seed, p, models, cuts, dtype):
+    atol = 1e-10 if dtype is np.float64 else 2e-5
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(400, p))
     X[:150] += 30
@@ -68,27 +72,28 @@ def test_merged_blocks_equal_the_weighted_moments(seed, p, models, cuts):
     ]
     spoilt = X.copy()
     spoilt[200, 0], spoilt[201, -1], spoilt[202] = np.nan, np.inf, 1e300
-    summary = summarise(Plan(Gamma(0.2), queries), spoilt, cuts)
+    summary = summarise(Plan(Gamma(0.2), queries, dtype=dtype), spoilt, cuts)
     for query, got in zip(queries, summary.moments, strict=True):
         weights = weights_of(X, query.weighting, 0.2)
         weights[200:203] = 0
         if query.weighting.subset:
             weights *= query.weighting.subset.contains(np.arange(400))
         mean, S = paper.moments(X, weights / weights.sum())
-        assert_allclose(got.log_total, np.log(weights.sum()), atol=1e-10)
-        assert_allclose(got.mean, mean, atol=1e-10)
-        assert_allclose(got.variances, np.diag(S), atol=1e-10)
-        assert_allclose(got.covariances, S[query.pairs.rows, query.pairs.cols], atol=1e-10)
+        assert_allclose(got.log_total, np.log(weights.sum()), atol=atol)
+        assert_allclose(got.mean, mean, atol=atol)
+        assert_allclose(got.variances, np.diag(S), atol=atol)
+        assert_allclose(got.covariances, S[query.pairs.rows, query.pairs.cols], atol=atol)
 
 
-@given(st.integers(0, 999), st.integers(2, 30), st.booleans(), cuts)
-def test_the_true_gap_lies_within_the_certificates_bound(seed, p, own, cuts):
+@given(st.integers(0, 999), st.integers(2, 30), st.booleans(), cuts, dtypes)
+def test_the_true_gap_lies_within_the_certificates_bound(seed, p, own, cuts, dtype):
     rng = np.random.default_rng(seed)
     X = rng.standard_t(4, size=(400, p))
     model = some_model(rng, p)
     reference = Reference(model if own else some_model(rng, p), shift=4.0)
     query = Query(model, Pairs.none(p), reference=reference, shift=4.0)
-    (moments,), ((total, triangle),) = summarise(Plan(Gamma(0.1), [query], [reference]), X, cuts)
+    plan = Plan(Gamma(0.1), [query], [reference], dtype)
+    (moments,), ((total, triangle),) = summarise(plan, X, cuts)
     bounds = Bounds(
         Reference(reference.weighting, 4.0, total=total, scatter=triangle),
         np.exp(moments.log_total - 4),
