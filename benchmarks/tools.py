@@ -83,6 +83,9 @@ def warm_up(client: Any = None) -> None:
         data = dg.simulate(42_000, 60, contamination=0.1, dtype=dtype)
         dg.fit_path(data, 6, client=client)
         dg.fit(data, client=client)
+    # Large enough for float32 passes.
+    data = dg.simulate(170_000, 100, contamination=0.1, dtype="float32")
+    dg.fit_path(data, 4, client=client)
     dg.fit(dg.simulate(400, 520, contamination=0.1), client=client)
 
 

@@ -1,4 +1,4 @@
-"""A fit of 1,000 samples of very many features, with save, load and edge_table, beside the bare
+"""A fit of very many features, with save, load and edge_table, beside the bare
 tiled product XᵀX. The features are chains of 50, and a tenth of the rows are outliers."""
 
 import resource
@@ -7,24 +7,25 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import dask
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import distglasso as dg
 from benchmarks import tools
 
-ROWS, CHAIN, TILE = 1000, 50, 2048
+CHAIN, TILE = 50, 2048
 
 
-def chains(p: int) -> tuple[np.ndarray, np.ndarray]:
+def chains(n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
     """The table in a shuffled order of features, and each column's place in the chains."""
     rng = np.random.default_rng(0)
-    lines = rng.standard_normal((p // CHAIN, CHAIN, ROWS), np.float32)
+    lines = rng.standard_normal((p // CHAIN, CHAIN, n), np.float32)
     for j in range(1, CHAIN):
         lines[:, j] = 0.6 * lines[:, j - 1] + 0.8 * lines[:, j]
-    lines[..., : ROWS // 10] += 4
+    lines[..., : n // 10] += 4
     order = rng.permutation(p)
-    return np.ascontiguousarray(lines.reshape(p, ROWS)[order].T), order
+    return np.ascontiguousarray(lines.reshape(p, n)[order].T), order
 
 
 def bare_product(X: np.ndarray) -> None:
@@ -39,14 +40,21 @@ def bare_product(X: np.ndarray) -> None:
 def main() -> None:
     options = tools.parser(__doc__)
     options.add_argument("--features", type=int, default=100_000)
-    options.add_argument("--plain", action="store_true", help="the plain call, not alpha=0.3")
+    options.add_argument("--rows", type=int, default=1000)
+    options.add_argument("--alpha", type=float, default=0.3)
+    options.add_argument("--plain", action="store_true", help="the plain call, with no alpha")
     args = options.parse_args()
     warnings.simplefilter("ignore")
-    dg.fit(chains(600)[0], 0.3)
-    X, order = chains(args.features)
+    with dask.config.set({"distglasso.dense-features": 100}):
+        dg.fit(chains(1000, 600)[0], 0.3)
+    dg.fit(chains(1000, 600)[0], 0.3)
+    X, order = chains(args.rows, args.features)
 
     def work() -> tuple:
-        model = dg.fit(X, None if args.plain else 0.3)
+        try:
+            model = dg.fit(X, None if args.plain else args.alpha)
+        except dg.InputError as refusal:
+            return refusal, None
         with tempfile.TemporaryDirectory() as folder:
             dg.save(model, Path(folder, "model.zarr"))
             return model, dg.edge_table(dg.load(Path(folder, "model.zarr")))
@@ -54,14 +62,16 @@ def main() -> None:
     seconds, (model, table) = tools.timed(work)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
     bare, _ = tools.timed(lambda: bare_product(X))
+    print(
+        f"{args.rows:,} x {args.features:,}: {seconds:.1f} s, {seconds / bare:.2f} bare products "
+        f"of {bare:.1f} s; peak {peak / 1e9:.2f} GB"
+    )
+    if table is None:
+        return print(model)
     j, k = order[table.source], order[table.target]
     true = np.count_nonzero((abs(j - k) == 1) & (j // CHAIN == k // CHAIN))
     f1 = 2 * true / (len(table) + len(order) // CHAIN * (CHAIN - 1))
-    print(
-        f"p = {args.features:,}: {seconds:.1f} s, {seconds / bare:.2f} bare products of {bare:.1f} "
-        f"s; peak {peak / 1e9:.2f} GB; {len(table):,} edges, F1 {f1:.3f}, "
-        f"KKT {float(model.kkt):.0e}"
-    )
+    print(f"{len(table):,} edges, F1 {f1:.3f}, KKT {float(model.kkt):.0e}, {model.n_passes} passes")
 
 
 if __name__ == "__main__":
