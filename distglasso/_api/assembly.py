@@ -19,7 +19,7 @@ from distglasso._pairs import Symmetric
 from distglasso._results.lazy import matrices
 from distglasso._results.model import MATRIX, dataset, partial_correlation
 from distglasso._statistics.block import Scaling
-from distglasso._statistics.distances import weigh_rows
+from distglasso._statistics.distances import whole_distances
 from distglasso._statistics.methods import Method
 from distglasso._statistics.moments import Weighting
 from distglasso._statistics.outliers import clean_law, gaussian_law
@@ -157,13 +157,15 @@ def _slopes(model: Weighting | None, scaling: Scaling) -> np.ndarray:
 
 def _laws(table: Table, method: Method, fits: Sequence[Fit]) -> np.ndarray:
     laws = np.full((len(fits), 3), math.nan)
-    for law, fit in zip(laws, fits, strict=True):
-        if fit.usable and table.ideal:
-            # The rows that stand for a covariance are no sample, but the law follows from it.
-            law[:] = gaussian_law(fit.point.weighting.marginal.dense(), _covariance(table))
-        elif fit.usable:
-            weighed = weigh_rows(table.sample, method, fit.point.weighting)
-            law[:] = clean_law(weighed.whole_distances(), fit.report.contamination)
+    models = {i: fit.point.weighting for i, fit in enumerate(fits) if fit.usable}
+    if table.ideal:
+        # The rows that stand for a covariance are no sample, but the law follows from it.
+        for i, model in models.items():
+            laws[i] = gaussian_law(model.marginal.dense(), _covariance(table))
+    elif models:
+        distances = whole_distances(table.sample, method, list(models.values()))
+        for i, own in zip(models, distances, strict=True):
+            laws[i] = clean_law(own, fits[i].report.contamination)
     return laws
 
 

@@ -40,7 +40,8 @@ class Screen:
         # With many gaps only copies can be seen, in the rows that have both features.
         self._gaps = complete.sum() < max(len(values) / 10, min(len(values), 20))
         # A wide table is searched only for copies, for which a few rows are enough.
-        self._values = values = (values if self._gaps else values[complete])[: max(2**24 // p, 256)]
+        values = values if self._gaps or complete.all() else values[complete]
+        self._values = values = values[: max(2**24 // p, 256)]
         with np.errstate(over="ignore", invalid="ignore"):
             z = values - centre
             z /= unit
@@ -142,7 +143,7 @@ class Screen:
     def _closes(self, members: list[int]) -> bool:
         """Whether the sum of these features is constant."""
         slopes = self._spread[members] / np.linalg.norm(self._spread[members])
-        total = self._z[:, members] @ slopes
+        total = self._z @ np.bincount(members, slopes, self._z.shape[1])
         left_over = float(total @ total)
         return left_over < 0.15 and self._rounded(left_over, np.array(members), slopes)
 

@@ -94,3 +94,11 @@ def weigh_rows(block: Block, method: Method, weighting: Weighting) -> Weighed:
     if weighting.subset:
         used &= weighting.subset.contains(block.numbers)
     return Weighed(completed, conditional, distances, np.where(used, logs, -np.inf))
+
+
+def whole_distances(block: Block, method: Method, weightings: Sequence[Weighting]) -> np.ndarray:
+    """`Weighed.whole_distances` for each model, in one sweep unless each completes the block."""
+    if block.scaling.completes:
+        return np.array([weigh_rows(block, method, one).whole_distances() for one in weightings])
+    # A new block keeps no tiles, which one sweep would not repay.
+    return Distances(weightings).of_block(Block(block.rows, block.scaling))
