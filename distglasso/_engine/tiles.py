@@ -67,12 +67,13 @@ class _Listing:
         self._table, self._alpha, self.relative = table, alpha, alpha == np.inf
         floor = 0.0 if self.relative else LISTED_SHARE * alpha
         self.found = _Found(np.empty(0, np.int64), np.empty(0, np.float32), floor)
-        self._most = memory_limit() // 1024
+        self._most, self.refused = memory_limit() // 1024, False
 
     def add(self, parts: list[_Found]) -> None:
         codes, values, floors = zip(self.found, *parts, strict=True)
         every = np.concatenate(codes), np.concatenate(values)
-        if len(every[0]) > self._most or self._too_connected(*every):
+        self.refused = self.refused or self._too_connected(*every)
+        if self.refused or len(every[0]) > self._most:
             # The fit will be refused, and a short list is enough to name an α that works.
             self._most = min(self._most, _FEW_PAIRS * self._table.size)
         self.found = _strongest(*every, max(floors), self._most, self.relative)
@@ -138,7 +139,8 @@ def _by_tiles(table: Table, weighted: _Weighted, bands: list[range], listing: _L
             calls = [(parts[top], parts[left], top, left, *rule) for top, left in batch]
             listing.add(runner.map("tile", _tile, calls))
             done.update(batch)
-            table.passes.tell(f"all pairs, {len(done):,} of {count * (count + 1) // 2:,} tiles")
+            aim = "alpha is too small; seeking one that works" if listing.refused else "all pairs"
+            table.passes.tell(f"{aim}, {len(done):,} of {count * (count + 1) // 2:,} tiles")
         del parts, calls
 
 

@@ -183,6 +183,12 @@ def test_a_path_follows_alpha_max_in_the_passes_that_find_it(wide):
     assert max(paper.residual(wide, path.isel(alpha=k)) for k in range(4)) < 2e-6
 
 
+def test_a_path_of_one_point_is_the_fit_that_finds_alpha_max(wide, streamed, client):
+    path = dg.fit_path(wide, 1, gamma=0.03, client=client)
+    assert path.n_edges.values.tolist() == [0] and path.converged.all()
+    assert float(path.alpha[0]) == pytest.approx(paper.alpha_max(wide, 0.03), rel=1e-5)
+
+
 @pytest.mark.parametrize("diagonal", [0, 1])
 def test_a_finished_path_is_read_whole_from_its_checkpoint(wide, tmp_path, diagonal):
     weights = 1 - (1 - diagonal) * np.eye(wide.shape[1])
