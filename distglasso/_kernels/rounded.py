@@ -36,10 +36,9 @@ class Rounded(NamedTuple):
 
 @cache
 def pays() -> bool:
-    """Other processors are no faster at this than at float32."""
-    return platform.machine().lower() in ("x86_64", "amd64") and bool(
-        binding.get_host_cpu_features().get("avx2")
-    )
+    """It needs x86's instruction for sums of pairs, which the LLVM of numba 0.61 does not find."""
+    able = platform.machine().lower() in ("x86_64", "amd64") and binding.llvm_version_info[0] >= 20
+    return able and bool(binding.get_host_cpu_features().get("avx2"))
 
 
 def padded(p: int) -> int:
