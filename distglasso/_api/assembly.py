@@ -18,7 +18,7 @@ from distglasso._mm.state import Fit, Report, Status
 from distglasso._pairs import Symmetric
 from distglasso._results.lazy import matrices
 from distglasso._results.model import MATRIX, dataset, partial_correlation
-from distglasso._statistics.block import Scaling
+from distglasso._statistics.block import Block, Scaling
 from distglasso._statistics.distances import whole_distances
 from distglasso._statistics.methods import Method
 from distglasso._statistics.moments import Weighting
@@ -160,10 +160,13 @@ def _laws(table: Table, method: Method, fits: Sequence[Fit]) -> np.ndarray:
     models = {i: fit.point.weighting for i, fit in enumerate(fits) if fit.usable}
     if table.ideal:
         # The rows that stand for a covariance are no sample, but the law follows from it.
+        covariance = _covariance(table)
         for i, model in models.items():
-            laws[i] = gaussian_law(model.marginal.dense(), _covariance(table))
+            laws[i] = gaussian_law(model.marginal.dense(), covariance)
     elif models:
-        distances = whole_distances(table.sample, method, list(models.values()))
+        # A pilot sample may have no float64 tiles yet, and one sweep would not repay keeping them.
+        sample = Block(table.sample.rows, table.sample.scaling) if table.streamed else table.sample
+        distances = whole_distances(sample, method, list(models.values()))
         for i, own in zip(models, distances, strict=True):
             laws[i] = clean_law(own, fits[i].report.contamination)
     return laws

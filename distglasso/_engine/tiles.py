@@ -120,7 +120,9 @@ def _bands(table: Table) -> list[range]:
 def _strips(p: int) -> list[tuple[int, int]]:
     strips, start = [], 0
     while start < p:
-        strips.append((start, start := start + max(_STRIP_CELLS // (p - start), 1)))
+        stop = start + max(_STRIP_CELLS // (p - start), 1)
+        strips.append((start, stop))
+        start = stop
     return strips
 
 

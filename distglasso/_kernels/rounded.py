@@ -15,7 +15,7 @@ from numba import types
 from numba.core import cgutils
 
 from distglasso._kernels.jit import lean
-from distglasso._kernels.simd import address, compiles, pick
+from distglasso._kernels.simd import address, aligned, compiles, pick
 
 # The most rows in one product, and then its worst error relative to √(M_jj M_kk).
 ROWS = 1536
@@ -49,9 +49,7 @@ def padded(p: int) -> int:
 def rounded(rows: np.ndarray) -> Rounded:
     """From float32 `rows` (n, p), with n at most `ROWS`."""
     groups, pairs = padded(rows.shape[1]) // _GROUP, -(-len(rows) // 2)
-    buffer = np.empty((groups * pairs + 1) * _GROUP, np.int32)
-    start = -buffer.ctypes.data % 64 // 4
-    values = buffer[start : start - _GROUP].reshape(groups, pairs, _GROUP)
+    values = aligned((groups, pairs, _GROUP), np.int32)
     steps, gains = np.zeros((2, groups * _GROUP))
     _round(rows, steps, gains.astype(np.float32), np.zeros(len(steps), np.int32), values)
     return Rounded(values, steps)

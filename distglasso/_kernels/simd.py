@@ -8,6 +8,7 @@ Arrays are C-ordered. Offsets are flat, and compiled code does not check them.
 """
 
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -91,6 +92,13 @@ def pick(builder: Any, left: Any, right: Any, picks: Any) -> Any:
     return builder.shuffle_vector(
         left, right, ir.Constant(ir.VectorType(_INDEX, len(picks)), picks)
     )
+
+
+def aligned(shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    """An empty array that starts on a cache line, so that no vector load straddles two."""
+    buffer = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + 64, np.uint8)
+    start = -buffer.ctypes.data % 64
+    return buffer[start : start - 64].view(dtype).reshape(shape)
 
 
 def vectorised(count: int) -> list[Any]:

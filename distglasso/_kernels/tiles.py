@@ -16,6 +16,7 @@ import numpy as np
 from distglasso._kernels.jit import inner, kernel, lean
 from distglasso._kernels.simd import (
     BYTES,
+    aligned,
     itemsize,
     load,
     prefetch,
@@ -62,10 +63,7 @@ def group_terms(codes: list[np.ndarray], p: int) -> tuple[Terms, np.ndarray]:
 
 
 def new_tiles(count: int, lines: int, dtype: type) -> np.ndarray:
-    """Empty tiles that start on a cache line, so that no vector load straddles two."""
-    buffer = np.empty(count * lines * LINE + 64, np.uint8)
-    start = -buffer.ctypes.data % 64
-    return buffer[start : start - 64].reshape(count, lines, LINE).view(dtype)
+    return aligned((count, lines, LINE // np.dtype(dtype).itemsize), dtype)
 
 
 @inner

@@ -90,24 +90,27 @@ class Plan:
 
     @cached_property
     def _together(self) -> "_Layout":
-        return _Layout(self)
+        return _Layout(self.method, self.queries, self.make, self.dtype)
 
     @cached_property
     def _apart(self) -> list["_Layout"]:
         return [
-            _Layout(
-                Plan(self.method, [one], [r for r in self.make if r.weighting is one.weighting])
-            )
-            for one in self.queries
+            _Layout(self.method, [query], [r for r in self.make if r.weighting is query.weighting])
+            for query in self.queries
         ]
 
 
 class _Layout:
     """Queries arranged for the kernels, so that each product of two features serves them all."""
 
-    def __init__(self, plan: Plan):
-        queries, make = plan.queries, plan.make
-        self.method, self.dtype, self.size = plan.method, plan.dtype, queries[0].pairs.size
+    def __init__(
+        self,
+        method: Method,
+        queries: Sequence[Query],
+        make: Sequence[Reference],
+        dtype: type = np.float64,
+    ):
+        self.method, self.dtype, self.size = method, dtype, queries[0].pairs.size
         self.pairs = [query.pairs for query in queries]
         self.calibrations = np.array([query.calibration for query in queries], float)
 
@@ -128,7 +131,7 @@ class _Layout:
         self.references = list(dict.fromkeys(against))
         self.against = np.array([self.references.index(one) for one in against], np.int64)
         self.shifts = np.array([query.shift for query in queries], float)
-        self.distances = Distances(weightings, plan.dtype)
+        self.distances = Distances(weightings, dtype)
         self.subsets = [weighting.subset for weighting in weightings]
 
         p = self.size

@@ -100,5 +100,4 @@ def whole_distances(block: Block, method: Method, weightings: Sequence[Weighting
     """`Weighed.whole_distances` for each model, in one sweep unless each completes the block."""
     if block.scaling.completes:
         return np.array([weigh_rows(block, method, one).whole_distances() for one in weightings])
-    # A new block keeps no tiles, which one sweep would not repay.
-    return Distances(weightings).of_block(Block(block.rows, block.scaling))
+    return Distances(weightings).of_block(block)
