@@ -13,6 +13,7 @@ from distglasso._statistics.clusters import Cluster, separate_cluster
 from distglasso._statistics.dependence import strong_factors
 from distglasso._statistics.distances import weigh_rows
 from distglasso._statistics.evidence import Evidence
+from distglasso._statistics.methods import clean_share
 from distglasso._statistics.serial import spectra
 
 # A group with this share of the other rows' weight is part of the model.
@@ -117,7 +118,7 @@ class Intruders(NamedTuple):
         method, p = self.fitter.method, self.fitter.table.size
         cure = "leave them out"
         if method.name == "gamma" and (gamma := self.cluster.rejecting_gamma(method.power)):
-            kept = ((1 + 2 * gamma) / (1 + gamma) ** 2) ** (p / 2) * np.sum(~self.cluster.members)
+            kept = clean_share(gamma, p) * np.sum(~self.cluster.members)
             if kept > 0.3 * len(self.block):
                 cure = f"pass gamma={gamma:.2g}"
         return f"If they are outliers, {cure}. If they are a known group, pass it in covariates."

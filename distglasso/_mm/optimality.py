@@ -8,6 +8,7 @@ import numpy as np
 from distglasso._mm.rounding import distance_error
 from distglasso._mm.state import Fit, Problem, Report, Status
 from distglasso._pairs import Symmetric
+from distglasso._statistics.methods import clean_share
 from distglasso._statistics.moments import Moments
 
 # A variance this far below the start's means that the weights sit on tied values.
@@ -91,7 +92,7 @@ def collapse(fit: Fit, moments: Moments, problem: Problem, final: bool) -> str:
     asked = 0.0 if fit.point.weighting.subset else n * problem.least_share
     if final:
         power, p = problem.method.power, len(moments.mean)
-        if_clean = n * ((1 + 2 * power) / (1 + power) ** 2) ** (p / 2)
+        if_clean = n * clean_share(power, p)
         least = max(min(n / 2, 5), min(if_clean / 3, p), if_clean / 20, asked)
     elif fit.n_iter > 2:
         least = max(least, asked / 3)

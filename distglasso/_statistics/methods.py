@@ -172,6 +172,11 @@ def gamma_method(gamma: float) -> Method:
     return Gamma(gamma) if gamma > 0 else Gaussian()
 
 
+def clean_share(gamma: float, p: int) -> float:
+    """The share of its effective sample size that clean Gaussian data keeps."""
+    return ((1 + 2 * gamma) / (1 + gamma) ** 2) ** (p / 2)
+
+
 def gamma_cap(p: int) -> float:
     """The γ at which clean Gaussian data keeps 90% of its effective sample size."""
     root = math.sqrt(-math.expm1(2 / p * math.log(0.9)))
